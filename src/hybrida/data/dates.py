@@ -1,0 +1,138 @@
+"""Read a column of times, however its dates are spelt."""
+
+import re
+import warnings
+from collections.abc import Callable
+from datetime import date
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from hybrida.core.errors import InputError
+from hybrida.data.options import ReadOptions
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"\d{{1,4}}([-/.]) ?\d{{1,2}}[-/.] ?\d{{1,4}}(\D.*)?|\d{{4}}[-/]\d\d?|\d\d?[-/]\d{{4}}|\d{{4}}-?Q[1-4]"
+    rf"|\d{{8}}T\d+Z?|(\w+,? )?(\d{{1,4}}\w{{0,2}}[-/. ]*)?{_MONTH}[-/., ]*\d.*|\d{{4}}[- ]{_MONTH}|\d{{4}}年.*",
+    re.IGNORECASE,
+)
+CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m|Z)?", re.IGNORECASE)
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DAY_AND_MONTH = re.compile(r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d)")
+
+
+def looks_like_date(cell: object) -> bool:
+    """Whether `cell` is a date, or text in the form of one."""
+    if isinstance(cell, str):
+        return bool(_DATE.fullmatch(cell.strip()))
+    return isinstance(cell, date | np.datetime64 | pd.Period) or hasattr(cell, "calendar")
+
+
+def parse_times(cells: np.ndarray, options: ReadOptions, where: Callable[[int], str]) -> np.ndarray:
+    """`cells` (N,) as numbers or dates, the latter in UTC. `where(i)` names the place of a cell."""
+    if (absent := pd.isna(cells) | (np.isinf(cells) if cells.dtype.kind == "f" else False)).any():
+        raise InputError(f"The time is missing at {where(int(np.argmax(absent)))}. Fill it in.")
+    if cells.dtype.kind == "m":
+        return cells / np.timedelta64(1, "s")
+    if cells.dtype.kind == "M" or hasattr(cells[0], "calendar"):
+        return cells
+    if cells.dtype.kind in "iuf" and options.date_format is None:
+        return _compact_dates(cells.astype(np.int64) if cells.dtype.kind == "u" else cells)
+    codes, distinct = pd.factorize(cells.astype(str) if cells.dtype.kind == "S" else cells)
+    text = pd.Series(distinct).astype(str).str.strip()
+
+    def name(index: int) -> str:
+        return f"{text[index]!r} at {where(int(np.argmax(codes == index)))}"
+
+    if options.date_format is None and text.str.fullmatch(CLOCK).all():
+        clocks = pd.to_datetime(text, format="mixed")
+        return (clocks - clocks.dt.normalize()).dt.total_seconds().to_numpy()[codes]
+    dates = _parse_dates(text, options, name)
+    if dates.isna().any():
+        raise InputError(
+            f"Cannot read the time {name(int(dates.isna().argmax()))}. Correct it, or set "
+            "data.date_format (such as '%d/%m/%Y') or data.time."
+        )
+    return dates.to_numpy("M8[us]")[codes]
+
+
+def _to_dates(text: pd.Series, form: str) -> pd.Series:
+    return pd.to_datetime(text, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+
+
+def _compact_dates(numbers: np.ndarray) -> np.ndarray:
+    """Numbers such as 20240131 as dates, which they are if every one reads as a likely date."""
+    digits = len(str(int(numbers[0])))
+    if digits not in _COMPACT or np.any(numbers % 1):
+        return numbers
+    years = numbers // 10 ** (digits - 4)
+    if years.min() < 1800 or years.max() > 2200:
+        return numbers
+    dates = _to_dates(pd.Series(numbers.astype(np.int64)).astype(str), _COMPACT[digits])
+    return numbers if dates.isna().any() else dates.to_numpy("M8[us]")
+
+
+def _parse_dates(text: pd.Series, options: ReadOptions, name: Callable[[int], str]) -> pd.Series:
+    if options.date_format is not None:
+        try:
+            return _to_dates(text, options.date_format)
+        except (ValueError, re.error) as error:
+            raise InputError(f"data.date_format is not a valid format: {error}") from None
+    dates = _to_dates(text, "ISO8601").astype("M8[us]")
+    if dates.notna().all():
+        return dates
+    text = _year_first(text, options.day_first, name)
+    text = text.str.replace(r"[年月]", "-", regex=True).str.replace("日", "")
+    # One format for all is fast; the general parser takes the few that are left.
+    with warnings.catch_warnings(action="ignore"):
+        for form in ("ISO8601", guess_datetime_format(text[0]) or "%b-%y", "mixed"):
+            left = text[dates.isna()]
+            if form == "mixed":  # it would read any word or number as some date
+                left = left[left.map(looks_like_date).astype(bool)]
+            dates[left.index] = _to_dates(left, form)
+    return dates
+
+
+def _year_first(text: pd.Series, day_first: bool | None, name: Callable[[int], str]) -> pd.Series:
+    """Rewrite 31/01/2024 and 01/31/2024 as 2024-01-31, in one order for the whole column."""
+    parts = text.str.extract(_DAY_AND_MONTH).dropna().astype(int)
+    if parts.empty:
+        return text
+    first, second, year = parts[0], parts[1], parts[2]
+    if day_first is None:
+        if (first > 12).any() == (second > 12).any() and (first != second).any():
+            odd = ((second > 12) if (second > 12).any() else (first != second)).idxmax()
+            raise InputError(
+                f"Cannot tell whether the day or the month comes first in {name(odd)}. "
+                "Set data.day_first=true or data.day_first=false."
+            )
+        day_first = bool((first > 12).any())
+    elif (wrong := (second if day_first else first) > 12).any():
+        raise InputError(
+            f"{name(wrong.idxmax())} does not fit data.day_first={str(day_first).lower()}."
+        )
+    if (year < 100).any() and _could_lead_with_year(first, second, year, day_first):
+        raise InputError(
+            f"Cannot tell which part of {name((year < 100).idxmax())} is the year. "
+            "Set data.date_format, such as '%d/%m/%y' or '%y/%m/%d'."
+        )
+    year = year.where(year >= 100, year + np.where(year < 69, 2000, 1900))  # as strptime does
+    day, month = (first, second) if day_first else (second, first)
+    rest = text[parts.index].str.replace(_DAY_AND_MONTH, "", regex=True)
+    rewritten = year.astype(str) + "-" + month.astype(str) + "-" + day.astype(str) + rest
+    return rewritten.reindex(text.index).fillna(text)
+
+
+def _could_lead_with_year(
+    first: pd.Series, second: pd.Series, last: pd.Series, day_first: bool
+) -> bool:
+    """Whether 24/01/31 is likelier a day of 2024: the year is the part that changes least."""
+    return (
+        day_first
+        and last.between(1, 31).all()
+        and first.nunique() < last.nunique()
+        and second.max() <= 12
+        and first.min() > 12
+    )

@@ -1,0 +1,97 @@
+"""The places of one variable, stored in one order whatever order the file has."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hybrida.data.names import AXES, meaning
+
+_CF_AXES = {"degrees_north": "lat", "degree_north": "lat", "latitude": "lat"}
+_CF_AXES |= {"degrees_east": "lon", "degree_east": "lon", "longitude": "lon"}
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One spatial dimension: `points` (n,) are numbers or text, and count from 0 unless `given`."""
+
+    name: str
+    role: str
+    points: np.ndarray
+    given: bool = True
+
+    @property
+    def numeric(self) -> bool:
+        return self.points.dtype.kind in "iuf"
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The cells of one variable, and the way back to the source's own arrangement.
+
+    Attributes:
+        axes: The spatial dimensions as stored; () for the columns of a table.
+        cells: On the source's dimensions and coordinates, the stored cell of each place.
+        time_position: Where the time comes among the source's dimensions.
+        partial: Whether the source lists only the places that it observed, as a long table does.
+    """
+
+    axes: tuple[Axis, ...] = ()
+    cells: xr.DataArray = field(default_factory=lambda: xr.DataArray(0))
+    time_position: int = 0
+    partial: bool = False
+
+    @classmethod
+    def of(cls, places: xr.DataArray, **details: Any) -> tuple["Grid", np.ndarray]:
+        """The grid of `places`, and for each stored cell (n,) its flat index in `places`.
+
+        Axes run in the order (others, z, y, x) with increasing coordinates.
+        """
+        axes, orders = [], {}
+        for name in places.dims:
+            axis, orders[name] = _sorted_axis(places[name], name in places.coords)
+            axes.append(axis)
+        axes.sort(key=lambda axis: AXES.index(axis.role) if axis.role in AXES else -1)
+        flat = xr.Variable(places.dims, np.arange(places.size).reshape(places.shape))
+        order = flat.isel(orders).transpose(*(axis.name for axis in axes)).values.ravel()
+        cells = places.copy(data=np.argsort(order).reshape(places.shape))
+        return cls(tuple(axes), cells, **details), order
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.points) for axis in self.axes)
+
+    def positions(self) -> tuple[np.ndarray | None, tuple[str, ...]]:
+        """The coordinates (n, d) of the cells and their names, if every axis has some."""
+        if not self.axes or not all(a.given and a.numeric and a.role in AXES for a in self.axes):
+            return None, ()
+        mesh = np.meshgrid(*(axis.points for axis in self.axes), indexing="ij")
+        points = np.stack(mesh, axis=-1, dtype=np.float64).reshape(-1, len(self.axes))
+        return points, tuple(axis.role for axis in self.axes)
+
+
+def role_of(variable: xr.DataArray) -> str:
+    """What a coordinate measures, by its CF attributes or else by its name."""
+    hints = (str(variable.attrs.get(key)) for key in ("units", "standard_name"))
+    return next((_CF_AXES[hint] for hint in hints if hint in _CF_AXES), meaning(variable.name))
+
+
+def _sorted_axis(coordinate: xr.DataArray, given: bool) -> tuple[Axis, np.ndarray]:
+    name, role, points = str(coordinate.name), role_of(coordinate), coordinate.values
+    if points.dtype.kind not in "iuf":
+        text = [point.decode() if isinstance(point, bytes) else str(point) for point in points]
+        return Axis(name, role, np.array(text)), np.arange(len(points))
+    if given and role == "lon" and np.ptp(points) < 360:
+        points = _unbroken(points.astype(np.float64))
+    order = np.argsort(points, kind="stable")
+    return Axis(name, role, points[order], given), order
+
+
+def _unbroken(longitudes: np.ndarray) -> np.ndarray:
+    """Count eastward from a region's western edge, so that neighbours stay neighbours."""
+    circle = np.sort(longitudes % 360)
+    gaps = np.diff(circle, prepend=circle[-1] - 360)
+    west = circle[np.argmax(gaps > 0.99 * gaps.max())]  # a whole circle starts at Greenwich
+    start = west - 360 * (west >= 180)
+    return longitudes - 360 * np.floor((longitudes - start + 1e-6) / 360)

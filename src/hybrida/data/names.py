@@ -1,0 +1,65 @@
+"""What names mean: matching them as people spell them, and the conventional ones."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from hybrida.core.errors import InputError
+
+TIMES = ("time", "datetime", "date_time", "timestamp", "date", "valid_time")
+COUNTERS = ("year", "yr", "month", "day", "hour", "sample", "step", "cycle", "t", "index")
+PLACES = ("station", "site", "place", "location", "sensor", "buoy", "track", "platform", "id")
+QUANTITIES = ("variable", "parameter", "quantity", "series")
+VALUES = ("value", "values", "obs", "observation", "measurement")
+ERRORS = ("error", "err", "std", "sd", "stdev", "sigma", "uncertainty")
+AXES = ("z", "lat", "y", "lon", "x")  # in the order in which a grid is stored
+
+_SYNONYMS = {"latitude": "lat", "longitude": "lon", "long": "lon", "nav_lat": "lat"}
+_SYNONYMS |= {"nav_lon": "lon", "depth": "z", "level": "z", "lev": "z"}
+
+
+def folded(name: Any) -> str:
+    """`name` without its letter case, padding and Unicode spelling."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def meaning(name: Any) -> str:
+    """The conventional form of `name`: "Latitude (deg)" gives "lat", "Station ID" "station"."""
+    word = re.sub(r"\s*[(\[].*[)\]]$", "", folded(name)).replace(" ", "_")
+    word = re.sub(r"_(id|name|utc)$", "", word)
+    return _SYNONYMS.get(word, word)
+
+
+def find(name: Any, among: Sequence[str]) -> int | None:
+    """The position of `name`, spelt exactly or else the only one that folds to the same."""
+    if name in among:
+        return among.index(name)
+    wanted = folded(name)
+    matches = [index for index, other in enumerate(among) if folded(other) == wanted]
+    return matches[0] if len(matches) == 1 else None
+
+
+def select(wanted: Iterable[Any], among: Sequence[str], option: str) -> list[str]:
+    """The names that `data.<option>` asks for, as the file spells them."""
+    chosen = []
+    for name in wanted:
+        if (index := find(name, among)) is None:
+            raise InputError(f"data.{option} names {name!r}, but there are only {some(among)}.")
+        chosen.append(among[index])
+    return list(dict.fromkeys(chosen))
+
+
+def pair_errors(names: Sequence[str]) -> dict[str, str]:
+    """Map each name `v` to a companion such as `v_std` or `v error`, where it has one."""
+    spelling = {folded(name): name for name in names}
+    pattern = re.compile(rf"(.+)[_ .-](?:{'|'.join(ERRORS)})")
+    matches = ((pattern.fullmatch(folded(name)), name) for name in names)
+    return {spelling[match[1]]: name for match, name in matches if match and match[1] in spelling}
+
+
+def some(names: Iterable[Any], limit: int = 8) -> str:
+    """The first few of `names`, for a message."""
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - limit} more" if len(words) > limit else ""
+    return ", ".join(words[:limit]) + rest

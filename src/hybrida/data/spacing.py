@@ -1,0 +1,156 @@
+"""Find the step of a file's times, and the row that each takes on a regular axis."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hybrida.core.errors import InputError
+from hybrida.data.timeaxis import (
+    DAY,
+    TimeAxis,
+    describe_step,
+    describe_time,
+    elapsed,
+    is_dated,
+    month_bounds,
+    month_numbers,
+)
+
+JITTER = 0.1  # of a step: rounded or float32 times, and loggers that run a little late
+SPARSEST = 20  # rows on the axis for each time in the file, beyond which a typo is likelier
+COPIES = 4  # of the values, which reading holds at its peak
+
+
+def regularize(
+    stamps: np.ndarray, step: float | str | None, width: int, where: Callable[[int], str]
+) -> tuple[TimeAxis, np.ndarray]:
+    """The regular axis through `stamps` (N,), in any order, and the row (N,) of each on it.
+
+    A given `step` moves each time to the nearest row. `width` values will be stored a row, and
+    `where(i)` names the place of `stamps[i]` in the file.
+    """
+    codes, distinct = pd.factorize(stamps, sort=True)
+    distinct = np.asarray(distinct, dtype=stamps.dtype)
+
+    def name(index: int) -> str:
+        return f"{describe_time(distinct[index])} ({where(int(np.argmax(codes == index)))})"
+
+    size, unit = (None, _natural_unit(distinct)) if step is None else _parse_step(step, distinct)
+    if unit == "months":
+        offsets = (month_numbers(distinct) - month_numbers(distinct[:1])).astype(np.float64)
+    else:
+        offsets = elapsed(distinct, distinct[:1])
+    if size is None and len(distinct) > 1:
+        size = _find_step(offsets, unit, name)
+    # A coarser step gathers whole months; rounding would split a year at midsummer.
+    steps = offsets / (size or 1)
+    rows = np.floor(steps if unit == "months" else steps + 0.5)
+
+    length = rows[-1] + 1
+    if length > len(distinct):
+        jump = int(np.argmax(np.diff(rows)))
+        cause = (
+            f"A step of {describe_step(size, unit)} makes {length:,.0f} times out of the file's "
+            f"{len(distinct):,}; the longest gap is from {name(jump)} to {name(jump + 1)}."
+        )
+        require_memory(length * (width + 1), cause, "Correct that time, or set a longer data.step.")
+        if step is None and length > max(1000, SPARSEST * len(distinct)):
+            raise InputError(
+                f"{cause} That is {_bytes(8 * length * width)}, nearly all gaps. Correct the time "
+                f"if it is mistyped, or set data.step='{describe_step(size, unit)}' to keep them."
+            )
+    rows = rows.astype(np.int64)
+    axis = TimeAxis(distinct, size, unit, phase=_phase(distinct)[0] if unit == "months" else (0, 0))
+    if step is not None and (np.any(np.diff(rows) == 0) or np.abs(steps - rows).max() > JITTER):
+        return replace(axis, stamps=axis.at(np.arange(int(length)))), rows[codes]
+    return axis.spread(rows, int(length)), rows[codes]
+
+
+def require_memory(count: float, cause: str, remedy: str) -> None:
+    """Refuse to read `count` float64 values where the machine cannot hold them."""
+    needed = 8.0 * COPIES * count
+    if needed > (memory := _memory()):
+        raise InputError(
+            f"{cause} Reading would take about {_bytes(needed)}, and this machine has "
+            f"{_bytes(memory)}. {remedy}"
+        )
+
+
+def _memory() -> float:
+    if hasattr(os, "sysconf"):
+        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    return 16e9  # Windows does not say
+
+
+def _bytes(count: float) -> str:
+    power = int(np.clip(np.log10(max(count, 1)) // 3, 1, 4))
+    return f"{count / 1000**power:,.1f} {' kMGT'[power]}B"
+
+
+def _parse_step(step: float | str, stamps: np.ndarray) -> tuple[float, str]:
+    text, size, unit = str(step).strip(), np.nan, ""
+    months = re.fullmatch(r"(\d*)\s*(?:(months?|mo)|years?|y)", text, re.IGNORECASE)
+    try:
+        if not is_dated(stamps):
+            size = float(text)
+        elif months:
+            size, unit = float(months[1] or 1) * (1 if months[2] else 12), "months"
+        elif text[-1:].isalpha():
+            size, unit = pd.Timedelta(re.sub("d$", "D", text)).total_seconds(), "seconds"
+    except ValueError:
+        pass
+    if not 0 < size < np.inf:
+        form = "a duration such as 6h, 1day or 1month" if is_dated(stamps) else "a positive number"
+        raise InputError(f"For these times data.step must be {form}, not {step!r}.")
+    return size, unit
+
+
+def _natural_unit(stamps: np.ndarray) -> str:
+    """Months where each date has its own month and the same place in it, otherwise seconds."""
+    if not is_dated(stamps):
+        return ""
+    gaps = elapsed(stamps[1:], stamps[:-1])
+    if not len(gaps) or gaps.min() < 27 * DAY or np.diff(month_numbers(stamps)).min() == 0:
+        return "seconds"
+    scatter = _phase(stamps)[1]
+    return "months" if scatter == 0 or (scatter <= 3 * DAY and np.ptp(gaps) > 0) else "seconds"
+
+
+def _phase(stamps: np.ndarray) -> tuple[tuple[float, float], float]:
+    """Whether dates follow the start, middle or end of their months, and to how many seconds."""
+    start, length = month_bounds(month_numbers(stamps), stamps)
+    into = elapsed(stamps, start)
+    shares = {share: into - share * length for share in (0.0, 0.5, 1.0)}
+    share = min(shares, key=lambda share: (np.ptp(shares[share]), abs(shares[share][0])))
+    offsets = np.sort(shares[share])
+    return (share, float(offsets[len(offsets) // 2])), float(np.ptp(offsets))
+
+
+def _find_step(offsets: np.ndarray, unit: str, name: Callable[[int], str]) -> float:
+    """The longest step that puts every one of the increasing `offsets` on a row."""
+    gaps = np.diff(offsets)
+    if unit == "months":
+        return float(np.gcd.reduce(gaps.astype(np.int64)))
+    guess = gaps[gaps < 1.3 * gaps.min()].mean()
+    rows = np.concatenate([[0], np.cumsum(np.round(gaps / guess))])
+    step = offsets[-1] / rows[-1]
+    misfit = np.abs(offsets - rows * step).max()
+    if misfit <= JITTER * step:
+        # The shortest decimal that fits as well: 0.05 for float32 times, and not 0.050000001.
+        slack = min(2 * misfit, JITTER * step) / rows[-1] + 1e-12 * step
+        decimals = (float(f"{step:.{digits}g}") for digits in range(1, 18))
+        return next(decimal for decimal in decimals if abs(decimal - step) <= slack)
+    grain = DAY if unit == "seconds" else 1.0
+    if np.all(gaps % grain == 0) and gaps.min() <= 4 * grain:  # days 0, 2, 5: skipped days
+        return grain
+    usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
+    odd = int(np.argmax(np.abs(gaps / usual - np.maximum(np.round(gaps / usual), 1))))
+    raise InputError(
+        f"The times are not evenly spaced: {name(odd + 1)} comes {describe_step(gaps[odd], unit)} "
+        f"after the one before. Set data.step='{describe_step(usual, unit)}', or another step, to "
+        "move each to the nearest row; or set data.time if these are not the times."
+    )

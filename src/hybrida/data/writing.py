@@ -1,0 +1,131 @@
+"""Write NetCDF files that appear whole or not at all."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from hybrida.core.errors import InputError
+from hybrida.data.timeaxis import elapsed
+
+CHUNK = 2**16  # values in a chunk of a growing variable; the default is a single time
+
+
+def write(dataset: xr.Dataset, path: str | Path) -> None:
+    """Write `dataset` unpacked. A name that NetCDF forbids is kept in `original_name`."""
+    with _atomically(Path(path)) as draft:
+        _portable(dataset).to_netcdf(draft, engine="netcdf4")
+
+
+@contextmanager
+def appending(path: str | Path, time: str | None = None) -> Iterator[Callable[[xr.Dataset], None]]:
+    """Write a long dataset block by block, holding only one block in memory.
+
+        with appending("analysis.nc") as append:
+            append(record.rows(block).to_dataset({"": mean}))
+
+    `path` appears when the `with` ends without an error. `time` names the dimension that grows;
+    blocks from `Record.to_dataset` carry it.
+    """
+    with _atomically(Path(path)) as draft:
+        origin: np.ndarray | None = None
+
+        def append(block: xr.Dataset) -> None:
+            nonlocal origin
+            (name,) = [time] if time else block.encoding.get("unlimited_dims", ["time"])
+            dim, block = str(_legal_names(block).get(name, name)), _portable(block)
+            first = origin is None
+            origin = block[dim].values[:1] if origin is None else origin
+            block = _with_numeric_time(block, dim, origin)
+            (_begin if first else _extend)(draft, block, dim)
+
+        yield append
+        if origin is None:
+            raise InputError(f"{path}: Nothing was appended.")
+
+
+@contextmanager
+def _atomically(path: Path) -> Iterator[Path]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.part")  # a fixed name, so a killed run leaves only one
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except RuntimeError as error:
+        if not str(error).startswith("NetCDF"):
+            raise
+        raise OSError(f"Could not write {path} ({error}). Is the disk full?") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _legal_names(dataset: xr.Dataset) -> dict[Hashable, str]:
+    """A new, unused name for each one that NetCDF would refuse or alter."""
+    names = list(dict.fromkeys([*dataset.variables, *dataset.dims]))
+    taken, renamed = set(names), {}
+    for name in names:
+        legal = unicodedata.normalize("NFC", str(name)).encode()[:240].decode(errors="ignore")
+        legal = re.sub(r"[/\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]|\s$", "_", legal) or "_"
+        if name in dataset.coords and name not in dataset.dims:
+            legal = legal.replace(" ", "_")  # CF lists these with spaces between
+        if legal != name:
+            while legal in taken:
+                legal += "_"
+            taken.add(legal)
+            renamed[name] = legal
+    return renamed
+
+
+def _portable(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset` with legal names, and without the packing of the file that it came from."""
+    renamed = _legal_names(dataset)
+    dataset = dataset.drop_encoding().rename(renamed)
+    for name, legal in renamed.items():
+        if legal in dataset.variables:
+            dataset[legal].attrs = {**dataset[legal].attrs, "original_name": str(name)}
+    return dataset
+
+
+def _with_numeric_time(block: xr.Dataset, dim: str, origin: np.ndarray) -> xr.Dataset:
+    """Dates as seconds since `origin` (1,): left to xarray, each block would pick its own unit."""
+    stamps = block[dim].values
+    if stamps.dtype.kind not in "MO":
+        return block
+    if stamps.dtype.kind == "M":
+        origin = origin.astype("M8[s]")
+    calendar = getattr(origin[0], "calendar", "proleptic_gregorian")
+    attrs = {**block[dim].attrs, "units": f"seconds since {origin[0]}", "calendar": calendar}
+    return block.assign_coords({dim: (dim, elapsed(stamps, origin), attrs)})
+
+
+def _begin(path: Path, block: xr.Dataset, dim: str) -> None:
+    encoding: dict[Any, Any] = {}
+    for name, variable in block.data_vars.items():
+        if dim in variable.dims:
+            times = min(1024, max(1, CHUNK * variable.sizes[dim] // max(variable.size, 1)))
+            encoding[name] = {"chunksizes": tuple({**variable.sizes, dim: times}.values())}
+    block.to_netcdf(path, engine="netcdf4", unlimited_dims=[dim], encoding=encoding)
+
+
+def _extend(path: Path, block: xr.Dataset, dim: str) -> None:
+    with netCDF4.Dataset(path, "a") as file:
+        growing = {name for name, stored in file.variables.items() if dim in stored.dimensions}
+        if growing != {name for name, variable in block.variables.items() if dim in variable.dims}:
+            raise InputError(
+                f"Each block must hold the same variables: {', '.join(sorted(growing))}."
+            )
+        start = len(file.dimensions[dim])
+        rows = slice(start, start + block.sizes[dim])
+        for name in growing:
+            dims = file[name].dimensions
+            index = tuple(rows if other == dim else slice(None) for other in dims)
+            file[name][index] = block[name].transpose(*dims).values
