@@ -13,12 +13,17 @@ from hybrida.core.errors import InputError
 from hybrida.data.options import ReadOptions
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(
-    rf"\d{{1,4}}([-/.]) ?\d{{1,2}}[-/.] ?\d{{1,4}}(\D.*)?|\d{{4}}[-/]\d\d?|\d\d?[-/]\d{{4}}|\d{{4}}-?Q[1-4]"
-    rf"|\d{{8}}T\d+Z?|(\w+,? )?(\d{{1,4}}\w{{0,2}}[-/. ]*)?{_MONTH}[-/., ]*\d.*|\d{{4}}[- ]{_MONTH}|\d{{4}}年.*",
-    re.IGNORECASE,
+_CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[-+]\d\d(:?\d\d)?))?"
+_DAYS = (
+    r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}",  # 2024-01-31, 31.01.2024
+    r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{4}-?Q[1-4]",  # months and quarters
+    rf"([a-z]+,? )?(\d\d?[a-z]{{0,2}}[-/. ]*)?{_MONTH}[-/. ]*(\d\d?[a-z]{{0,2}},? )?\d{{2,4}}",
+    rf"\d{{4}}[-/ ]{_MONTH}([-/ ]\d\d?)?",
+    r"\d{4}年\d\d?月(\d\d?日)?",
+    r"\d{8}T\d+Z?",
 )
-CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m|Z)?", re.IGNORECASE)
+_DATE = re.compile(rf"({'|'.join(_DAYS)})(T\d\d|[T ,_]+{_CLOCK})?", re.IGNORECASE)
+CLOCK = re.compile(_CLOCK, re.IGNORECASE)
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _DAY_AND_MONTH = re.compile(r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d)")
 
@@ -113,7 +118,8 @@ def _year_first(text: pd.Series, day_first: bool | None, name: Callable[[int], s
         raise InputError(
             f"{name(wrong.idxmax())} does not fit data.day_first={str(day_first).lower()}."
         )
-    if (year < 100).any() and _could_lead_with_year(first, second, year, day_first):
+    # 24/01/31 may be a day of 2024: a year is the part that changes least.
+    if year.between(1, 31).all() and first.min() > 12 and first.nunique() < year.nunique():
         raise InputError(
             f"Cannot tell which part of {name((year < 100).idxmax())} is the year. "
             "Set data.date_format, such as '%d/%m/%y' or '%y/%m/%d'."
@@ -123,16 +129,3 @@ def _year_first(text: pd.Series, day_first: bool | None, name: Callable[[int], s
     rest = text[parts.index].str.replace(_DAY_AND_MONTH, "", regex=True)
     rewritten = year.astype(str) + "-" + month.astype(str) + "-" + day.astype(str) + rest
     return rewritten.reindex(text.index).fillna(text)
-
-
-def _could_lead_with_year(
-    first: pd.Series, second: pd.Series, last: pd.Series, day_first: bool
-) -> bool:
-    """Whether 24/01/31 is likelier a day of 2024: the year is the part that changes least."""
-    return (
-        day_first
-        and last.between(1, 31).all()
-        and first.nunique() < last.nunique()
-        and second.max() <= 12
-        and first.min() > 12
-    )

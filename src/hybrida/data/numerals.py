@@ -9,32 +9,15 @@ import pandas as pd
 from hybrida.core.errors import InputError
 from hybrida.data.options import ReadOptions, listed
 
-MISSING = frozenset(
-    ("", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "missing", "nd")
-) | {
-    "-",
-    "--",
-    "---",
-    "\u2013",
-    "\u2014",
-    ".",
-    "..",
-    "...",
-    "?",
-    "#n/a",
-    "#na",
-    "\\n",
-    "#div/0!",
-    "#value!",
-    "#num!",
-}
+_MISSING_WORDS = "na n/a n.a. nan -nan <na> nat null none nil missing nd \\n ? . .. ... - -- ---"
+_SPREADSHEET_ERRORS = "#n/a #na #div/0! #value! #num! #ref!"
+MISSING = frozenset(["", "\u2013", "\u2014", *f"{_MISSING_WORDS} {_SPREADSHEET_ERRORS}".split()])
 
-_NUMBER = re.compile(
-    r"[-+\u2212]?(\d[\d.,'\u2019\xa0\u202f]*|[.,]\d+|\d{1,3}( \d{3})+([.,]\d+)?|inf)([ed][-+]?\d+)?",
-    re.I,
-)
-_EITHER = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or one and a bit?
-_FRACTION = re.compile(r"[-+\u2212]?(?:\d*|\d{1,3}(?:[^\d]\d{3})+)([.,])\d+(?:[ed][-+]?\d+)?", re.I)
+_SIGN, _EXPONENT = r"[-+\u2212]?", r"(?:[edED][-+]?\d+)?"
+_DIGITS = r"\d[\d.,'\u2019\xa0\u202f]*|[.,]\d+|\d{1,3}( \d{3})+([.,]\d+)?|[iI]nf(inity)?"
+_NUMBER = re.compile(rf"{_SIGN}({_DIGITS}){_EXPONENT}")
+_EITHER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}[.,]\d{{3}}")  # 1,234: a thousand, or one and a bit?
+_FRACTION = re.compile(rf"{_SIGN}(?:\d*|\d{{1,3}}(?:\D\d{{3}})+)([.,])\d+{_EXPONENT}")
 
 
 def looks_like_number(cell: str) -> bool:
@@ -63,7 +46,7 @@ def find_decimal(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     if doubtful and not any(votes.values()):
         raise InputError(
             f"{doubtful[1]!r} at line {doubtful[0]} may have decimals or thousands. "
-            "Set data.decimal=\"','\" or data.decimal=. to the decimal mark."
+            "Set data.decimal=comma or data.decimal=point to the decimal mark."
         )
     return max(votes, key=lambda mark: votes[mark])
 

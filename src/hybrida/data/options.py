@@ -27,7 +27,7 @@ class ReadOptions:
         missing: Numbers or words that mean not observed. [] says that every number is real.
         encoding: The encoding of a text file.
         delimiter: What separates the columns: one character, "tab" or "space".
-        decimal: The decimal mark, "." or ",".
+        decimal: The decimal mark: "point" or ".", "comma" or ",".
         header: The line that holds the column names, counted from 1. False for none.
         names: Names for all the columns, the time included.
         sheet: The name of a workbook's sheet.
@@ -55,6 +55,8 @@ class ReadOptions:
             if getattr(self, name) not in (None, *allowed):
                 choices = " or ".join(repr(choice).lower() for choice in allowed)
                 raise InputError(f"data.{name} must be {choices}, not {getattr(self, name)!r}.")
+        if self.decimal in ("point", "comma"):  # a bare comma is hard to type in an override
+            object.__setattr__(self, "decimal", "." if self.decimal == "point" else ",")
         if self.header is not None and (not isinstance(self.header, int) or self.header < 0):
             raise InputError(f"data.header must be a line number or false, not {self.header!r}.")
 
@@ -71,7 +73,7 @@ class ReadOptions:
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "duplicates": ("mean", "first", "last"),
-    "decimal": (".", ","),
+    "decimal": (".", ",", "point", "comma"),
     "day_first": (True, False),
 }
 

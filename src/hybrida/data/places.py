@@ -29,12 +29,12 @@ class Places:
 
 
 def label_rows(keys: pd.DataFrame, where: Where) -> tuple[np.ndarray, np.ndarray]:
-    """A code (N,) for each row's `keys`, and their labels, sorted so that row order is no matter."""
+    """A code (N,) for each row's `keys`, and the labels, sorted to be free of row order."""
     if (absent := keys.isna().any(axis=1)).any():
         raise InputError(
             f"{keys.columns[0]!r} is empty at {where(int(absent.argmax()))}. Fill it in."
         )
-    parts = [keys[name].astype(str).str.strip() for name in keys]
+    parts = [keys[name].astype(str).str.strip().str.normalize("NFC") for name in keys]
     codes, labels = pd.factorize(parts[0].str.cat(parts[1:], sep=" ") if parts[1:] else parts[0])
     order = sorted(range(len(labels)), key=lambda index: _natural(labels[index]))
     return np.argsort(order)[codes], np.array(labels, dtype=str)[order]

@@ -15,11 +15,12 @@ import xarray as xr
 
 from hybrida.core.errors import InputError
 from hybrida.data.gridded import from_dataset
+from hybrida.data.lines import decode
 from hybrida.data.names import select, some
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.record import Record, as_float64
 from hybrida.data.table import from_table
-from hybrida.data.text import decode, parse_table
+from hybrida.data.text import parse_table
 
 _SAMPLES = Path(__file__).parent / "samples"
 
@@ -146,7 +147,8 @@ def _sheet_as_text(path: Path, options: ReadOptions) -> str:
     with book:
         names = select(listed(options.sheet), book.sheet_names, "sheet") or book.sheet_names
         sheets = {
-            name: book.parse(name, header=None, dtype=object, na_filter=False) for name in names
+            name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
+            for name in names
         }
     filled = [name for name, sheet in sheets.items() if not sheet.empty]
     if len(filled) > 1:  # a sheet of remarks has no numbers

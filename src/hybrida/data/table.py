@@ -34,9 +34,9 @@ def from_table(frame: pd.DataFrame, options: ReadOptions, units: Sequence[str] =
 
     values, errors = _numbers(frame, roles, options, where)
     # A column called "value" says nothing of what it holds: then the places are the names.
-    if [meaning(name) in VALUES for name in roles.values] == [True] and not roles.quantity:
-        if len(roles.stations) == 1 and not roles.positions:
-            roles.quantity = roles.stations.pop()
+    generic = len(roles.values) == 1 and meaning(roles.values[0]) in VALUES
+    if generic and len(roles.stations) == 1 and not (roles.quantity or roles.positions):
+        roles.quantity = roles.stations.pop()
     kinds, names = np.zeros(len(frame), np.int64), roles.values
     if roles.quantity:
         kinds, labels = label_rows(frame[[roles.quantity]], where)
@@ -147,11 +147,14 @@ def _stamps(columns: pd.DataFrame, options: ReadOptions, where: Where) -> np.nda
         column = column.dt.to_timestamp()
     elif isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_convert(None)
-    elif column.dtype.kind == "O" and options.date_format is None:
-        if not to_numbers(column.iloc[:20], options)[1].all():
-            numbers = require_numbers(column, options, where)
-            column = pd.Series(numbers if np.any(numbers % 1) else numbers.astype(np.int64))
+    elif options.date_format is None and _spells_numbers(column, options):
+        numbers = require_numbers(column, options, where)
+        column = pd.Series(numbers if np.any(numbers % 1) else numbers.astype(np.int64))
     return parse_times(column.to_numpy(), options, where)
+
+
+def _spells_numbers(column: pd.Series, options: ReadOptions) -> bool:
+    return column.dtype.kind == "O" and np.isfinite(to_numbers(column.iloc[:20], options)[0]).any()
 
 
 def _joined(columns: pd.DataFrame, options: ReadOptions) -> np.ndarray:
