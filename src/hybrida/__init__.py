@@ -1,0 +1,18 @@
+"""Differentiable data assimilation in PyTorch."""
+
+from hybrida import models, scores
+from hybrida.core.covariance import Covariance, Dense, Diagonal, LowRank, TimeVarying
+from hybrida.core.dynamics import ODE
+from hybrida.core.errors import DivergenceError, InputError
+from hybrida.core.estimate import Estimate, State
+from hybrida.core.geometry import Grid, Points, Ring
+from hybrida.core.observation import Observation
+from hybrida.core.operators import Identity, Interpolation, Selection
+from hybrida.core.simulation import rollout, simulate
+from hybrida.core.spatial import Kernel, Stationary
+from hybrida.core.system import Gaussian, StateSpace
+from hybrida.methods.ensemble import *
+from hybrida.methods.inverse import *
+from hybrida.methods.kalman import *
+from hybrida.methods.particle import *
+from hybrida.methods.variational import *

@@ -1,0 +1,1 @@
+"""The state-space model, what it is made of, and what a method returns."""

@@ -1,0 +1,1 @@
+"""Assimilation methods: differentiable functions from a system and observations to an estimate."""

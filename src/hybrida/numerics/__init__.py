@@ -1,0 +1,1 @@
+"""Batched, differentiable numerical building blocks that know nothing of assimilation."""

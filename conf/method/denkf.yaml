@@ -1,0 +1,7 @@
+# Deterministic EnKF, with covariance localisation
+_target_: hybrida.DEnKF
+members: ${tuning.members}
+inflation: ${tuning.inflation}
+localization:
+  _target_: hybrida.GaspariCohn
+  half_width: ${tuning.half_width}

@@ -1,0 +1,3 @@
+# Kalman smoother, extended where the system is nonlinear
+_target_: hybrida.KalmanSmoother
+inflation: ${tuning.inflation}

@@ -1,0 +1,67 @@
+"""How modules hold the numbers that a user may want to differentiate or learn."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from hybrida.core.errors import InputError
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """`value` as a floating tensor. Python numbers keep all their digits, in float64."""
+    if isinstance(value, Tensor):
+        return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+    try:
+        array = np.asarray(value)
+        return torch.from_numpy(array.astype(np.float32 if array.dtype == np.float32 else float))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, an array or a tensor, not {value!r}.") from None
+
+
+def hold(module: nn.Module, name: str, value: Any, learn: bool = False) -> None:
+    """Keep `value` on `module`: a parameter if it is one or if `learn`, else a buffer.
+
+    A buffer keeps its autograd history, so a caller's own tensors get gradients too.
+    """
+    tensor = as_tensor(value, name)
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    elif learn:
+        module.register_parameter(name, nn.Parameter(tensor.detach().clone()))
+    else:
+        module.register_buffer(name, tensor)
+
+
+def hold_physical(module: nn.Module, **values: Any) -> None:
+    """Keep physical constants as frozen parameters, which `requires_grad_()` makes learnable."""
+    for name, value in values.items():
+        tensor = as_tensor(value, name)
+        if not tensor.isfinite().all():
+            raise InputError(f"{name} must be finite, not {value!r}.")
+        if not tensor.requires_grad and not isinstance(tensor, nn.Parameter):
+            tensor = nn.Parameter(tensor.clone(), requires_grad=False)
+        hold(module, name, tensor)
+
+
+class Positive(nn.Module):
+    """A positive value, returned by calling the module. If learned, its logarithm is trained."""
+
+    value: Tensor
+    log_value: Tensor
+
+    def __init__(self, name: str, value: Any, learn: bool = False, zero: bool = False) -> None:
+        super().__init__()
+        tensor = as_tensor(value, name)
+        zero = zero and not learn
+        allowed = (tensor >= 0 if zero else tensor > 0) & tensor.isfinite()
+        if not allowed.all():
+            wanted = "positive or zero" if zero else "positive"
+            found = tensor.detach()[~allowed].flatten()[0]
+            raise InputError(f"{name} must be {wanted} and finite, but holds {found:g}.")
+        self.learn = learn
+        hold(self, "log_value" if learn else "value", tensor.log() if learn else tensor, learn)
+
+    def forward(self) -> Tensor:
+        return self.log_value.exp() if self.learn else self.value

@@ -1,0 +1,1 @@
+"""Ensemble methods for inverse problems."""

@@ -1,0 +1,129 @@
+"""What all methods share: the call, the checks on its input, and the assembly of the estimate."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from hybrida.core.errors import InputError
+from hybrida.core.estimate import Belief, Estimate, State
+from hybrida.core.observation import Observation
+from hybrida.core.parameters import as_tensor
+from hybrida.core.simulation import check_finite
+from hybrida.core.system import StateSpace
+from hybrida.numerics.random import Randomness
+
+Series = dict[str, Tensor]
+"""Values named after the fields of `Estimate`. Other names end up in `Estimate.extras`."""
+
+T = TypeVar("T")
+
+_REMEDY = (
+    "The model probably blew up: shorten its time step, or keep the estimate closer to the "
+    "observations with more members, inflation, localisation or model noise."
+)
+
+
+@dataclass
+class Run:
+    """One call of a method, on the rows `y` (..., T, m) whose first is at time `start`.
+
+    `y` and `prior_mean` (..., n) have the full batch shape, and the working dtype and device.
+    """
+
+    system: StateSpace
+    y: Tensor
+    prior_mean: Tensor
+    start: int
+    generator: Randomness
+    progress: Callable[[int], object]
+    _kept: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def time_axis(self) -> int:
+        """The position of the time axis in a series: right after the batch axes."""
+        return self.y.ndim - 2
+
+    def observations(self) -> Iterator[Observation]:
+        """The rows of `y`, in order."""
+        for time, row in enumerate(self.y.unbind(-2), self.start):
+            yield Observation.of(row, self.system.obs_noise, time)
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """The result of `compute`, worked out only the first time that this run asks for `key`."""
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+
+class Method(nn.Module):
+    """The base of all methods. `Filter` and `Windowed` hold the two loops over time."""
+
+    def forward(
+        self,
+        system: StateSpace,
+        y: Tensor,
+        *,
+        state: State | None = None,
+        generator: Randomness = None,
+        progress: Callable[[int], object] | None = None,
+    ) -> Estimate:
+        """Assimilate `y` (..., T, m), in which NaN means not observed.
+
+        Args:
+            state: The `state` of an earlier estimate, to carry on from.
+            generator: Private randomness; by default torch's global stream is used.
+            progress: Called with the number of rows just finished.
+        """
+        y, prior_mean = _align(system, y, state)
+        start = 0 if state is None else state.time
+        run = Run(system, y, prior_mean, start, generator, progress or (lambda rows: None))
+        series, belief = self.assimilate(run, None if state is None else state.belief)
+        series.setdefault("filter_mean", series["mean"])
+        self._check_finite(run, series)
+        named = {f.name: series.pop(f.name) for f in fields(Estimate) if f.name in series}
+        return Estimate(**named, extras=series, state=State(start + y.shape[-2], belief))
+
+    def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        """The series (..., T, ...) for the rows of `run`, and the belief to carry on from."""
+        raise NotImplementedError
+
+    def _check_finite(self, run: Run, series: Series) -> None:
+        # A smoother spreads NaN back in time, so the causal series are asked first.
+        for names in (("forecast_mean", "filter_mean", "log_likelihoods"), ("mean", "var")):
+            parts = [series[k].reshape(*run.y.shape[:-1], -1) for k in names if k in series]
+            finite = torch.stack([part.isfinite().all(-1) for part in parts]).all(0)
+            check_finite(finite, f"{type(self).__name__}'s estimate", _REMEDY, run.start)
+
+
+def _align(system: StateSpace, y: Any, state: State | None) -> tuple[Tensor, Tensor]:
+    """Check `y`, and bring it and the prior's mean to one dtype and one batch shape."""
+    if not isinstance(system, StateSpace):
+        raise InputError(f"Call method(system, y) with a StateSpace, not {type(system).__name__}.")
+    mean = system.prior.mean
+    y = as_tensor(y, "y") if isinstance(y, Tensor) else as_tensor(y, "y").to(mean.device)
+    if y.device != mean.device:
+        raise InputError(f"y is on {y.device}, the system on {mean.device}. Move one with .to().")
+    dtype = torch.promote_types(y.dtype, mean.dtype)
+    y, mean = y.to(dtype), mean.to(dtype)
+    m = system.count_observations(mean, 0 if state is None else state.time)
+    if y.ndim < 2 or y.shape[-1] != m or y.shape[-2] == 0:
+        raise InputError(
+            f"y has shape {tuple(y.shape)}, but the system gives {m} observations a time, so y "
+            f"must be (..., T, {m}) with T >= 1. Mark what was not observed with NaN."
+        )
+    if not y.is_meta and y.isinf().any():
+        where = tuple(y.isinf().nonzero()[0].tolist())
+        raise InputError(f"y is infinite at {where}. Mark what was not observed with NaN.")
+    try:
+        batch = torch.broadcast_shapes(y.shape[:-2], mean.shape[:-1])
+    except RuntimeError:
+        raise InputError(
+            f"The batch axes of y, {tuple(y.shape[:-2])}, do not fit those of the prior's mean, "
+            f"{tuple(mean.shape[:-1])}."
+        ) from None
+    if state is not None and any(v.shape[: len(batch)] != batch for v in state.belief.values()):
+        raise InputError(f"state comes from a run with another batch shape than {tuple(batch)}.")
+    return y.expand(*batch, *y.shape[-2:]), mean.expand(*batch, -1)

@@ -1,0 +1,1 @@
+"""Methods that do not assume a Gaussian."""

@@ -1,0 +1,81 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import hybrida as hd
+from tests.methods.contract import Case, Contract, cases
+from tests.methods.linear import Linear, seeded
+
+
+class TestContract(Contract):
+    case = cases(
+        Case("enkf", lambda k: hd.EnKF(5, k), lambda: hd.EnKF(40_000), 0.05, random=True),
+        Case("etkf", lambda k: hd.ETKF(5, k, rotate=True), lambda: hd.ETKF(40_000), 0.05),
+        Case("denkf", lambda k: hd.DEnKF(5, k)),
+        Case("tapered enkf", lambda k: hd.EnKF(5, k, hd.GaspariCohn(k)), random=True),
+        Case("tapered denkf", lambda k: hd.DEnKF(5, k, hd.GaspariCohn(k))),
+    )
+
+
+@pytest.mark.parametrize("members", [4, 7, 12], ids=["fewer", "as many", "more"])
+@pytest.mark.parametrize("step", [hd.enkf_analysis, hd.denkf_analysis, hd.etkf_analysis])
+def test_step_gives_the_kalman_mean_and_likelihood_of_its_sample(step, members):
+    linear = Linear.random(n=5, m=7)
+    ensemble = torch.randn(members, 5, generator=seeded(), dtype=torch.float64)
+    y = linear.observations()[1]
+    mean, var, evidence = linear.but(mean=ensemble.mean(0), cov=ensemble.T.cov()).smoothed(y[None])
+    analysis = step(ensemble, ensemble @ linear.operator.T, hd.Observation.of(y, linear.obs_noise))
+    assert_close(analysis.ensemble.mean(0), mean[0])
+    assert_close(analysis.log_likelihood, evidence)
+    if step is hd.etkf_analysis:
+        assert_close(analysis.ensemble.var(0), var[0])
+
+
+def test_denkf_converges_to_the_kalman_filter_where_the_gain_is_small():
+    linear = Linear.random()
+    linear = linear.but(obs_noise=100 * linear.obs_noise)
+    y = linear.observations()
+    estimate = hd.DEnKF(40_000)(linear.system(), y, generator=seeded())
+    found = estimate.mean, estimate.var, estimate.log_likelihood
+    assert_close(found, linear.filtered(y), atol=0.05, rtol=0)
+
+
+def test_tapered_analysis_is_the_kalman_update_with_the_tapered_covariance():
+    n, y = 12, torch.randn(1, 4, generator=seeded(1), dtype=torch.float64)
+    ensemble = torch.randn(5, n, generator=seeded(), dtype=torch.float64)
+    linear = Linear.random(n, m=4).but(operator=torch.eye(n).double()[::3], model_noise=None)
+    linear = linear.but(dynamics=torch.eye(n).double(), mean=ensemble.mean(0))
+    taper = hd.GaspariCohn(2.0)
+    state = hd.State(1, {"ensemble": ensemble})
+    estimate = hd.DEnKF(5, localization=taper)(linear.system(), y, state=state)
+    cov = ensemble.T.cov() * taper(hd.Ring(n).distances())
+    mean, _, evidence = linear.but(cov=cov).smoothed(y)
+    assert_close((estimate.mean, estimate.log_likelihood), (mean, evidence))
+
+
+def test_gaspari_cohn_has_its_published_values():
+    found = hd.GaspariCohn(2.0)(torch.tensor([0.0, 1, 2, 3, 4, 9], dtype=torch.float64))
+    assert found.tolist() == pytest.approx([1, 263 / 384, 5 / 24, 19 / 1152, 0, 0])
+
+
+def test_rotation_keeps_mean_and_covariance_and_moves_the_members():
+    ensemble = torch.randn(6, 3, generator=seeded(), dtype=torch.float64)
+    rotated = hd.rotate(ensemble, seeded(1))
+    assert_close((rotated.mean(0), rotated.T.cov()), (ensemble.mean(0), ensemble.T.cov()))
+    assert (rotated - ensemble).abs().max() > 0.5
+
+
+@pytest.mark.parametrize("members", [5, 30])
+@pytest.mark.parametrize("method", [hd.EnKF, hd.DEnKF, hd.ETKF])
+def test_float32_survives_a_spread_far_above_the_noise(method, members):
+    prior = hd.Gaussian(torch.zeros(2), 1e8)
+    system = hd.StateSpace(lambda x: x, lambda x: x.tile(5), prior=prior, obs_noise=1.0)
+    y = torch.tensor([[3.0, -2.0] * 5])
+    assert_close(method(members)(system, y, generator=seeded()).mean, y[:, :2], atol=0.02, rtol=0)
+
+
+def test_denkf_overstates_the_variance_by_a_quarter_of_the_squared_gain():
+    ensemble = torch.randn(9, 1, generator=seeded(), dtype=torch.float64)
+    prior, gain = ensemble.var(), ensemble.var() / (ensemble.var() + 2)
+    analysis = hd.denkf_analysis(ensemble, ensemble, hd.Observation.of(torch.ones(1).double(), 2.0))
+    assert_close(analysis.ensemble.var(), (1 - gain) * prior + gain**2 * prior / 4)
