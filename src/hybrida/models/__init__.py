@@ -1,6 +1,16 @@
 """Physical models. Their constants are frozen parameters: call `requires_grad_()` to learn one."""
 
 from hybrida.models.advection import Advection
+from hybrida.models.kuramoto import KuramotoSivashinsky
 from hybrida.models.lorenz import Lorenz63, Lorenz96
+from hybrida.models.oscillator import AnharmonicOscillator
+from hybrida.models.two_scale import TwoScaleLorenz96
 
-__all__ = ["Advection", "Lorenz63", "Lorenz96"]
+__all__ = [
+    "Advection",
+    "AnharmonicOscillator",
+    "KuramotoSivashinsky",
+    "Lorenz63",
+    "Lorenz96",
+    "TwoScaleLorenz96",
+]
