@@ -1,6 +1,8 @@
 """Work out what each column of a table is for: time, place, value or error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,12 +10,10 @@ import pandas as pd
 from hybrida.core.errors import InputError
 from hybrida.data import names as vocabulary
 from hybrida.data.dates import CLOCK, looks_like_date
-from hybrida.data.names import meaning, pair_errors, select, some
+from hybrida.data.names import DATE_PARTS, finder, meaning, pair_errors, select, some, without
 from hybrida.data.numerals import to_numbers
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.screening import assign_errors
-
-DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
 @dataclass
@@ -24,6 +24,7 @@ class Roles:
         time: One column, a date and a clock time, or year, month, day and so on.
         stations: Columns that together name the place.
         quantity: The column that names the variable of each row.
+        chosen: The variables to keep among those that `quantity` names; all if empty.
         positions: Coordinate columns, by axis.
         errors: For each of `values`, its column of standard deviations.
     """
@@ -31,6 +32,7 @@ class Roles:
     time: list[str] = field(default_factory=list)
     stations: list[str] = field(default_factory=list)
     quantity: str | None = None
+    chosen: list[str] = field(default_factory=list)
     positions: dict[str, str] = field(default_factory=dict)
     values: list[str] = field(default_factory=list)
     errors: dict[str, str] = field(default_factory=dict)
@@ -41,18 +43,21 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
     """Follow the options, then conventional names, then content. `unnamed` had no header."""
     columns = list(frame.columns)
     wanted = select(listed(options.value), columns, "value")
-    if not wanted and not any(meaning(name) in vocabulary.QUANTITIES for name in columns):
-        wanted = select(listed(options.variables), columns, "variables")
+    # In a long table with a "value" column, data.variables chooses among the rows instead.
+    among_rows = any(meaning(name) in vocabulary.VALUES for name in columns)
+    variables = listed(options.variables)
+    if not wanted and not (among_rows and None in map(finder(columns), variables)):
+        wanted, variables = select(variables, columns, "variables"), []
     given_errors = select(listed(options.error), columns, "error")
     given_places = select(listed(options.place), columns, "place")
-    free = _without(columns, wanted, given_errors, given_places)
+    free = without(columns, wanted, given_errors, given_places)
 
-    roles = Roles()
+    roles = Roles(chosen=variables)
     if listed(options.time):
         roles.time = select(listed(options.time), columns, "time")
     elif options.time is not False:
         roles.time = _find_time(frame, free, unnamed, options, roles.notes)
-    free = _without(free, roles.time)
+    free = without(free, roles.time)
     if columns[0] in unnamed and columns[0] in free and len(unnamed) < len(columns):
         free.remove(columns[0])  # the row labels that pandas and R write
     text = [name for name in free if _is_text(frame[name], options)]
@@ -68,29 +73,30 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
         else:
             roles.stations.append(name)
 
-    numeric = _without(free, text, places)
+    if roles.stations and "z" in roles.positions:  # each depth of a profile is its own place
+        others = without(places, [roles.positions["z"]])
+        if frame.duplicated(roles.time + others).any():
+            roles.stations.append(roles.positions["z"])
+
+    calendar = [name for name in free if roles.time and meaning(name) in DATE_PARTS]
+    numeric = without(free, text, places, calendar)
     paired = pair_errors([*wanted, *numeric])
     bare = [name for name in numeric if meaning(name).removeprefix("obs_") in vocabulary.ERRORS]
     generic = [name for name in numeric if meaning(name) in vocabulary.VALUES and places]
-    roles.values = wanted or generic or _without(numeric, list(paired.values()), bare) or bare
+    roles.values = wanted or generic or without(numeric, list(paired.values()), bare) or bare
     if not roles.values:
         raise InputError(
             f"None of the columns {some(columns)} holds values to read. "
             "Check data.delimiter and data.decimal, or set data.variables."
         )
+    # A column called "value" says nothing of what it holds: then the places are the names.
+    nameless = len(roles.values) == 1 and meaning(roles.values[0]) in vocabulary.VALUES
+    if nameless and len(roles.stations) == 1 and not (roles.quantity or roles.positions):
+        roles.quantity = roles.stations.pop()
     roles.errors = assign_errors(roles.values, paired, given_errors, bare, options)
-    if not wanted and (unused := _without(free, places, roles.values, [*roles.errors.values()])):
+    if not wanted and (unused := without(free, places, roles.values, [*roles.errors.values()])):
         roles.notes.append(f"left out the columns {some(unused)}")
     return roles
-
-
-def _without(names: list[str], *groups: list[str]) -> list[str]:
-    dropped = {name for group in groups for name in group}
-    return [name for name in names if name not in dropped]
-
-
-def _head(column: pd.Series) -> pd.Series:
-    return column.dropna().iloc[:50]
 
 
 def _is_text(column: pd.Series, options: ReadOptions) -> bool:
@@ -105,34 +111,25 @@ def _is_text(column: pd.Series, options: ReadOptions) -> bool:
     return bool(bad.any() and np.isnan(numbers).all() and not numeral)
 
 
-def _is_dates(column: pd.Series) -> bool:
-    if column.dtype.kind in "iufb":
-        return False
-    return column.dtype.kind == "M" or _head(column).map(looks_like_date).astype(float).mean() > 0.5
-
-
-def _is_clock(column: pd.Series) -> bool:
-    return (
-        column.dtype.kind == "O"
-        and _head(column).astype(str).str.strip().str.fullmatch(CLOCK).mean() > 0.5
-    )
+def _mostly(column: pd.Series, test: Callable[[Any], Any]) -> bool:
+    """Whether most of the first cells of a column that is not numeric pass `test`."""
+    cells = [] if column.dtype.kind in "iufb" else column.dropna().iloc[:50].tolist()
+    return sum(bool(test(cell)) for cell in cells) > len(cells) / 2
 
 
 def _find_time(
     frame: pd.DataFrame, free: list[str], unnamed: list[str], options: ReadOptions, notes: list[str]
 ) -> list[str]:
     named = {meaning(name): name for name in reversed(free)}
-    dated = [name for name in free if _is_dates(frame[name])]
-    clocks = [name for name in free if _is_clock(frame[name])]
+    dated = [name for name in free if _mostly(frame[name], looks_like_date)]
+    clocks = [n for n in free if _mostly(frame[n], lambda cell: CLOCK.fullmatch(str(cell).strip()))]
     if len(dated) > 1:
         if len(usual := [name for name in dated if meaning(name) in vocabulary.TIMES]) != 1:
             raise InputError(f"The columns {some(dated)} all hold dates. Set data.time to one.")
         dated = usual
     if dated:
-        return dated + (
-            clocks[:1]
-            or ([named["hour"]] if "hour" in named and frame[dated[0]].duplicated().any() else [])
-        )
+        hourly = "hour" in named and frame[dated[0]].duplicated().any()
+        return dated + (clocks[:1] or ([named["hour"]] if hourly else []))
     if "year" in named and "month" in named:
         count = next((i for i, part in enumerate(DATE_PARTS) if part not in named), None)
         return [named[part] for part in DATE_PARTS[:count]]
@@ -163,6 +160,17 @@ def _counts(column: pd.Series, options: ReadOptions, least: int) -> bool:
     return bool(np.mean(gaps < 1.02 * gaps.min()) > (0.7 if ordered else 0.95))
 
 
+def _locates(frame: pd.DataFrame, name: str, time: list[str], keys: list[str]) -> bool:
+    """Whether a column is fixed for each station, or comes back to the few places it tells apart."""
+    if keys and frame.groupby(keys)[name].nunique().max() <= 1:
+        return True
+    shared = frame.duplicated(time + keys).sum()
+    return (
+        frame[name].nunique() <= len(frame) / 2
+        and frame.duplicated([*time, *keys, name]).sum() < shared
+    )
+
+
 def _find_places(
     frame: pd.DataFrame, time: list[str], free: list[str], text: list[str], has_values: bool
 ) -> list[str]:
@@ -177,11 +185,13 @@ def _find_places(
     keys = [name for name in keys if frame[name].nunique() > 1 or generic or places]
     keys += [name for name in text if meanings[name] in vocabulary.QUANTITIES]
     if long and not keys and not places:
-        keys = [name for name in text if not frame.duplicated([*time, name]).mean() > 0.2][:1]
+        keys = [name for name in text if frame.duplicated([*time, name]).mean() <= 0.2][:1]
     # x, y and z are coordinates in a long table, and the state of Lorenz-63 in a wide one.
     axes = [name for name in free if meanings[name] in ("x", "y", "z")]
-    if (long or generic) and (has_values or _without(free, text, keys, places, axes)):
-        places += axes if long or keys else [n for n in axes if len(free) <= len(axes) + 2]
-    if not has_values and not _without(free, text, keys, places):
+    if not generic:
+        axes = [name for name in axes if long and _locates(frame, name, time, keys + places)]
+    if has_values or without(free, text, keys, places, axes):
+        places += axes
+    if not has_values and not without(free, text, keys, places):
         return keys
     return keys + places

@@ -50,13 +50,15 @@ class Grid:
         """
         axes, orders = [], {}
         for name in places.dims:
-            axis, orders[name] = _sorted_axis(places[name], name in places.coords)
+            axis, orders[name] = _sorted_axis(places, str(name))
             axes.append(axis)
         axes.sort(key=lambda axis: AXES.index(axis.role) if axis.role in AXES else -1)
         flat = xr.Variable(places.dims, np.arange(places.size).reshape(places.shape))
         order = flat.isel(orders).transpose(*(axis.name for axis in axes)).values.ravel()
         cells = places.copy(data=np.argsort(order).reshape(places.shape))
-        return cls(tuple(axes), cells, **details), order
+        # A map stays a map when its file adds a single depth or ensemble member.
+        kept = [a for a in axes if len(a.points) > 1 or a.role in ("lat", "y", "lon", "x")]
+        return cls(tuple(kept or axes), cells, **details), order
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -77,15 +79,30 @@ def role_of(variable: xr.DataArray) -> str:
     return next((_CF_AXES[hint] for hint in hints if hint in _CF_AXES), meaning(variable.name))
 
 
-def _sorted_axis(coordinate: xr.DataArray, given: bool) -> tuple[Axis, np.ndarray]:
-    name, role, points = str(coordinate.name), role_of(coordinate), coordinate.values
+def _sorted_axis(places: xr.DataArray, name: str) -> tuple[Axis, np.ndarray]:
+    role, points, given = role_of(places[name]), places[name].values, name in places.coords
+    along = [c for c in places.coords.values() if c.dims == (name,)]
+    if not given and along:  # stations go by their names, or else by where they are
+        named = [c for c in along if c.dtype.kind in "OSU"][:1]
+        located = sorted((c for c in along if role_of(c) in AXES), key=role_of)
+        labels = [
+            " ".join(map(_text, row))
+            for row in zip(*(c.values for c in named or located), strict=True)
+        ]
+        if len(set(labels)) == len(points):
+            points = np.array(labels)
     if points.dtype.kind not in "iuf":
-        text = [point.decode() if isinstance(point, bytes) else str(point) for point in points]
-        return Axis(name, role, np.array(text)), np.arange(len(points))
+        return Axis(name, role, np.array([*map(_text, points)])), np.arange(len(points))
     if given and role == "lon" and np.ptp(points) < 360:
         points = _unbroken(points.astype(np.float64))
     order = np.argsort(points, kind="stable")
     return Axis(name, role, points[order], given), order
+
+
+def _text(point: Any) -> str:
+    if isinstance(point, bytes):
+        return point.decode(errors="replace").strip()
+    return f"{point:.6g}" if isinstance(point, np.floating) else str(point)
 
 
 def _unbroken(longitudes: np.ndarray) -> np.ndarray:

@@ -6,167 +6,94 @@ import numpy as np
 import xarray as xr
 
 from hybrida.core.errors import InputError
+from hybrida.data import cf
 from hybrida.data.dates import parse_times
 from hybrida.data.grid import Grid, role_of
-from hybrida.data.names import AXES, COUNTERS, ERRORS, TIMES, meaning, pair_errors, select, some
+from hybrida.data.names import AXES, ERRORS, meaning, pair_errors, select, some
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.record import Record
 from hybrida.data.screening import assign_errors, check_errors, distribute, screen
 from hybrida.data.spacing import regularize, require_memory
 from hybrida.data.table import from_table
-from hybrida.data.timeaxis import TimeAxis, describe_time
-
-_KEPT = ("units", "long_name", "standard_name", "axis", "positive", "calendar")
+from hybrida.data.timeaxis import TimeAxis
 
 
 def from_dataset(dataset: xr.Dataset, options: ReadOptions) -> Record:
     """Read the variables that depend on time. They must share their dimensions."""
-    dataset = _decoded(dataset)
-    clock = _find_time(dataset, options)
+    dataset = cf.decoded(dataset)
+    clock = cf.find_time(dataset, options)
     time = str(dataset[clock].dims[0])
     if options.time is False:
         dataset, clock = dataset.drop_vars(time, errors="ignore"), time
-    dataset = dataset.set_coords(_position_names(dataset, options))
-    names, error_names, unused = _choose_variables(dataset, time, options)
-    first = dataset[names[0]]
-    located = _position_names(first.to_dataset(), options)
-    if first.ndim == 1 and (any(time in first[n].dims for n in located) or listed(options.place)):
-        return _from_points(dataset, clock, names, error_names, options)
-    cause = f"{some(names)} hold {first.size * len(names):,} values."
-    require_memory(
-        first.size * len(names), cause, "Choose fewer data.variables, or split the file."
+    words = [name for name, variable in dataset.data_vars.items() if variable.dtype.kind in "OSU"]
+    dataset = dataset.set_coords([*cf.position_names(dataset, options), *words])
+    names, error_names, unused = _choose_variables(
+        dataset.set_coords({clock} & {*dataset}), time, options
     )
+    first = dataset[names[0]]
+    located = [first[name] for name in cf.position_names(first.to_dataset(), options)]
+    if first.ndim == 1 and (any(c.ndim for c in located) or listed(options.place)):
+        return _from_points(dataset, clock, names, error_names, options)
+    size = first.size * len(names)
+    remedy = "Choose fewer data.variables, or split the file."
+    require_memory(size, f"{some(names)} hold {size:,} values.", remedy)
 
-    moving = [name for name, coordinate in first.coords.items() if time in coordinate.dims]
-    places = first.drop_vars(moving).isel({time: 0})
-    places = places.assign_coords({name: _plain(c) for name, c in places.coords.items()})
-    grid, order = Grid.of(places.drop_encoding(), time_position=first.dims.index(time))
+    def where(index: int) -> str:
+        return f"{clock}[{index}]"
+
+    if clock in dataset.variables:
+        stamps = parse_times(dataset[clock].values, options, where)
+        axis, rows = regularize(stamps, options.step, size // len(stamps), where)
+    else:
+        axis, rows = TimeAxis.of_rows(first.sizes[time], options.step), np.arange(first.sizes[time])
+    axis = replace(axis, name=clock, attrs=cf.plain(dataset[clock]).attrs)
+
+    places = first.drop_vars([n for n, c in first.coords.items() if time in c.dims]).isel({time: 0})
+    places = places.assign_coords({name: cf.plain(c) for name, c in places.coords.items()})
+    off_axes = [c for c in located if c.ndim and c.name not in first.dims]
+    scattered = any(
+        c.dims[0] not in first.coords or role_of(first[c.dims[0]]) not in AXES for c in off_axes
+    )
+    details = {"time_position": first.dims.index(time), "partial": scattered and places.ndim == 1}
+    grid, order = Grid.of(places.drop_encoding(), **details)
 
     def flat(array: xr.DataArray) -> np.ndarray:
-        """(N, cells) in the grid's order."""
+        """A float64 copy (N, cells), in the grid's order."""
         variable = array.variable.set_dims(dict(first.sizes)).transpose(time, *places.dims)
         return np.take(variable.values.reshape(-1, places.size), order, 1).astype(float, copy=False)
 
-    stamps = dataset[clock].values
-
-    def where(index: int) -> str:
-        return f"{clock}[{index}] = {describe_time(stamps[index])}"
-
-    if clock in dataset.variables:
-        stamps = parse_times(stamps, options, lambda index: f"{clock}[{index}]")
-        width = places.size * len(names)
-        axis, rows = regularize(stamps, options.step, width, lambda index: f"{clock}[{index}]")
-    else:
-        axis, rows = TimeAxis.of_rows(len(stamps), options.step), np.arange(len(stamps))
-    axis = replace(axis, name=clock, attrs=_plain(dataset[clock]).attrs)
-
     blocks, spreads = [flat(dataset[name]) for name in names], []
     for name, block in zip(names, blocks, strict=True):
-        _mask_invalid(block, dataset[name])
+        cf.mask_invalid(block, dataset[name])
         screen(block, name, options, where)
         if error_names:
             given = flat(dataset[error_names[name]]) if name in error_names else block * np.nan
             spreads.append(check_errors(given, block, name, where))
+    errors = np.hstack(spreads) if spreads else None
     length = len(axis.stamps)
-    values, errors = distribute(
-        np.hstack(blocks),
-        np.hstack(spreads) if spreads else None,
-        rows,
-        length,
-        options.duplicates,
-        where,
-    )
+    values, errors = distribute(np.hstack(blocks), errors, rows, length, options.duplicates, where)
 
     positions, position_names = grid.positions()
-    off_grid = any(name not in first.dims and first[name].ndim for name in located)
-    if off_grid:
-        by_role = {role_of(first[name]): first[name] for name in located if first[name].ndim}
+    if scattered:
+        by_role = {role_of(c): c for c in located if c.ndim}
         position_names = tuple(role for role in AXES if role in by_role)
-        positions = np.stack([flat(by_role[role]) for role in position_names], axis=-1)
-        if any(time in coordinate.dims for coordinate in by_role.values()):
-            tracks = np.full((length, *positions.shape[1:]), np.nan)
-            tracks[rows] = positions
-            positions = tracks
-        else:
-            positions = positions[0]
-    if positions is not None:
-        positions = np.concatenate([positions] * len(names), axis=-2)
-    attrs = {name: _plain(dataset[name]).attrs for name in names}
-    if len(names) == 1:  # some files describe their only variable at the top
-        attrs[names[0]] = {k: v for k, v in dataset.attrs.items() if k == "units"} | attrs[names[0]]
-    notes = (f"left out {some(unused)}",) if unused else ()
+        points = np.stack([flat(by_role[role]) for role in position_names], axis=-1)
+        positions = points[0]
+        if any(time in c.dims for c in by_role.values()):
+            positions = np.full((length, *points.shape[1:]), np.nan)
+            positions[rows] = points
     return Record(
-        values,
-        tuple(names),
-        axis,
-        grid,
-        errors,
-        attrs,
-        positions,
-        position_names,
-        off_grid,
-        notes=notes,
+        values=values,
+        errors=errors,
+        names=tuple(names),
+        time_axis=axis,
+        grid=grid,
+        attrs=cf.descriptions(dataset, names),
+        positions=None if positions is None else np.concatenate([positions] * len(names), axis=-2),
+        position_names=position_names,
+        scattered=scattered,
+        notes=(f"left out {some(unused)}",) if unused else (),
     )
-
-
-def _decoded(dataset: xr.Dataset) -> xr.Dataset:
-    """Unpack values, decode dates, and restore the names that `write` had to change."""
-    dataset = dataset.rename(
-        {
-            name: str(variable.attrs.get("original_name", name))
-            for name, variable in dataset.variables.items()
-            if "original_name" in variable.attrs or not isinstance(name, str)
-        }
-    )
-    try:
-        coder = xr.coders.CFDatetimeCoder(time_unit="us")
-        return xr.decode_cf(dataset, decode_times=coder, decode_timedelta=False)
-    except (ValueError, OverflowError):  # "months since 1960" has no exact dates: keep the numbers
-        return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
-
-
-def _plain(array: xr.DataArray) -> xr.Variable:
-    """`array` with only the attributes that stay true of a result."""
-    kept = {key: value for key, value in array.attrs.items() if key in _KEPT}
-    variable = array.variable.copy(deep=False)
-    variable.attrs, variable.encoding = kept, {}
-    return variable
-
-
-def _find_time(dataset: xr.Dataset, options: ReadOptions) -> str:
-    """The name of the time: a one-dimensional variable, or a dimension without a coordinate."""
-    lines = [name for name, variable in dataset.variables.items() if variable.ndim == 1]
-    candidates = [str(name) for name in dict.fromkeys([*dataset.dims, *lines])]
-    if listed(options.time):
-        return select(listed(options.time), candidates, "time")[0]
-    tests = (
-        lambda c: meaning(c.name) in TIMES and c.dtype.kind in "MO",
-        lambda c: c.attrs.get("axis") == "T" or c.attrs.get("standard_name") == "time",
-        lambda c: c.dtype.kind == "M" or " since " in str((c.encoding | c.attrs).get("units")),
-        lambda c: meaning(c.name) in TIMES,
-        lambda c: meaning(c.name) in COUNTERS and c.name in dataset.dims,
-    )
-    for test in tests:
-        found = [name for name in candidates if test(dataset[name])]
-        if len(found := [name for name in found if name in dataset.dims] or found) == 1:
-            return found[0]
-        if found:
-            raise InputError(f"{some(found)} could each be the time. Set data.time to one.")
-    raise InputError(
-        f"None of {some(candidates) or 'the dimensions'} is marked as time. Set data.time."
-    )
-
-
-def _position_names(dataset: xr.Dataset, options: ReadOptions) -> list[str]:
-    """Coordinates in space; among data variables only latitude and longitude, as x is a state."""
-    chosen = listed(options.variables)
-    return [
-        str(name)
-        for name in dataset.variables
-        if role_of(dataset[name]) in (AXES if name in dataset.coords else ("lat", "lon"))
-        and dataset[name].dtype.kind in "iuf"
-        and name not in chosen
-    ]
 
 
 def _choose_variables(
@@ -211,23 +138,6 @@ def _choose_variables(
     return names, errors, [name for name in timed if name not in {*names, *errors.values()}]
 
 
-def _mask_invalid(values: np.ndarray, array: xr.DataArray) -> None:
-    """Apply what CF declares missing and xarray leaves in: unwritten and out-of-range values."""
-    values[values == 9.969209968386869e36] = np.nan
-    attrs, packing = array.attrs, array.encoding
-    ends = (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
-    limits = np.asarray(attrs.get("valid_range", ends))
-    if limits.shape != (2,) or limits.dtype.kind not in "iuf":
-        return
-    stated = [attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs]
-    slack = 0.0
-    if "scale_factor" in packing:
-        slack = abs(packing["scale_factor"]) / 2
-        if all(np.asarray(limit).dtype.kind in "iu" for limit in stated):  # in packed units
-            limits = np.sort(limits * float(packing["scale_factor"]) + packing.get("add_offset", 0))
-    values[(values < limits[0] - slack) | (values > limits[1] + slack)] = np.nan
-
-
 def _from_points(
     dataset: xr.Dataset, clock: str, names: list[str], errors: dict[str, str], options: ReadOptions
 ) -> Record:
@@ -236,8 +146,8 @@ def _from_points(
     others = [name for name, variable in dataset.variables.items() if variable.dims != along]
     frame = dataset.drop_vars(others).to_dataframe().reset_index()
     frame = frame.rename(
-        columns={n: role_of(dataset[n]) for n in _position_names(dataset, options)}
+        columns={n: role_of(dataset[n]) for n in cf.position_names(dataset, options)}
     )
     error = [errors[name] for name in names if name in errors] or False
     record = from_table(frame, replace(options, time=clock, variables=names, error=error))
-    return replace(record, attrs={name: _plain(dataset[name]).attrs for name in names})
+    return replace(record, attrs=cf.descriptions(dataset, names))

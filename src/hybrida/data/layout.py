@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from hybrida.core.errors import InputError
 from hybrida.data.grid import Axis
-from hybrida.data.names import find, folded, some
+from hybrida.data.names import finder, folded, meaning, some, without
 from hybrida.data.spacing import regularize, require_memory
 from hybrida.data.timeaxis import describe_step
 
@@ -38,7 +38,7 @@ def describe(record: Record) -> dict[str, Any]:
         ],
         "step": axis.step,
         "step_unit": axis.unit,
-        "time_units": str(axis.attrs.get("units", "")).partition(" since")[0],
+        "time_units": _time_units(record),
     }
 
 
@@ -51,12 +51,13 @@ def conform(record: Record, layout: Layout, keep_places: bool) -> Record:
         raise InputError(f"{record.source}: {error}") from None
 
 
-def cell_indices(record: Record, layout: Layout) -> np.ndarray:
+def cell_indices(record: Record, layout: Layout, *, periodic: bool = False) -> np.ndarray:
     """Where the places of `record` lie on the grid of `layout`, in fractions of a cell.
 
     The result has the shape of `record.positions`, with one last entry for each axis of the grid,
-    and is NaN where they are. On a longitude that goes round the globe, an index between n - 1 and
-    n lies between the last cell and the first.
+    and 0 where a track has no position. A longitude that goes round the globe wraps, and so does
+    every axis if `periodic`: an index between n - 1 and n lies between the last cell and the first.
+    The outer halves of the other edge cells count as their centres.
     """
     axes = _axes(layout)
     if record.positions is None or not axes or {a.role for a in axes} - {*record.position_names}:
@@ -69,10 +70,11 @@ def cell_indices(record: Record, layout: Layout) -> np.ndarray:
         given = record.positions[..., record.position_names.index(axis.role)]
         at, points = given, axis.points.astype(np.float64)
         margin = np.diff(points).max() / 2 if len(points) > 1 else 1e-6  # the edge cells' extent
-        if axis.role == "lon":
-            if points[0] + 360 - points[-1] <= 2.02 * margin:
-                points, margin = np.append(points, points[0] + 360), 0.0
-            at = (at - points[0] + margin) % 360 + points[0] - margin
+        if periodic or axis.role == "lon":
+            period = 360 if axis.role == "lon" else np.ptp(points) + 2 * margin
+            if period - np.ptp(points) <= 2.02 * margin:
+                points, margin = np.append(points, points[0] + period), 0.0
+            at = (at - points[0] + margin) % period + points[0] - margin
         if (outside := (at < points[0] - margin) | (at > points[-1] + margin)).any():
             raise InputError(
                 f"{record.source}: {record.labels[np.argwhere(outside)[0, -1]]} lies at "
@@ -80,14 +82,23 @@ def cell_indices(record: Record, layout: Layout) -> np.ndarray:
                 "Remove it from the file."
             )
         indices.append(np.interp(at, points, np.arange(len(points))))
-    return np.stack(indices, axis=-1)
+    return np.nan_to_num(np.stack(indices, axis=-1))
 
 
 def _axes(layout: Layout) -> list[Axis]:
     return [Axis(**{**axis, "points": np.array(axis["points"])}) for axis in layout["grid"]]
 
 
-def _outline(axes: Any) -> str:
+def _time_units(record: Record) -> str:
+    """What numeric times count, where the file says so: "months" for "months since 1960"."""
+    return str(record.time_axis.attrs.get("units", "")).partition(" since")[0]
+
+
+def _kind(unit: str, counted: str) -> str:
+    return "dates" if unit else f"numbers of {counted}" if counted else "plain numbers"
+
+
+def _outline(axes: Sequence[Axis]) -> str:
     spans = [f"{len(a.points)} {a.name} from {a.points[0]} to {a.points[-1]}" for a in axes]
     return " x ".join(spans) or "plain columns"
 
@@ -113,9 +124,11 @@ def _unit(text: str) -> str:
 
 
 def _match_variables(record: Record, layout: Layout) -> Record:
-    order, units = [], record.units
+    order, units, find = [], record.units, finder(record.names)
+    both = [meaning(name) for name in (*record.names, *layout["names"])]
+    nameless = len(both) == 2 and {*both} & {"value", "state"}  # a long table's or a bare array's
     for name, unit in zip(layout["names"], layout["units"], strict=True):
-        if (index := find(name, record.names)) is None:
+        if (index := 0 if nameless else find(name)) is None:
             raise InputError(
                 f"The run was trained on {name!r}, which is not among {some(record.names)}. Rename "
                 "it in the file, or name a table's columns with data.names."
@@ -126,7 +139,7 @@ def _match_variables(record: Record, layout: Layout) -> Record:
             )
         order.append(index)
     names, size = tuple(record.names[index] for index in order), math.prod(record.shape)
-    unused = [name for name in record.names if name not in names]
+    unused = without(record.names, names)
     notes = (*record.notes, f"the run does not use {some(unused)}") if unused else record.notes
     columns = np.add.outer(size * np.array(order), np.arange(size)).ravel()
     return _take(record, columns, names=names, notes=notes)
@@ -170,8 +183,7 @@ def _locate(axis: Axis, trained: Axis) -> np.ndarray:
         count = len(axis.points)
         return np.arange(count) if count == len(trained.points) else np.full(count, -1)
     if not (axis.numeric and trained.numeric):
-        names = [str(point) for point in trained.points]
-        found = (find(str(point), names) for point in axis.points)
+        found = map(finder(trained.points.astype(str).tolist()), axis.points.astype(str).tolist())
         return np.array([-1 if index is None else index for index in found])
     points, known = axis.points.astype(np.float64), pd.Index(trained.points.astype(np.float64))
     if np.array_equal(points, known):
@@ -188,24 +200,25 @@ def _match_step(record: Record, layout: Layout) -> Record:
     axis, step, unit = record.time_axis, layout["step"], layout["step_unit"]
     if step is None or "rows" in (axis.unit, unit):  # no times on one side: a row is a step
         return record
-    if axis.unit != unit and axis.unit and unit:
-        # A few dates can pass for either, such as 1 July and 1 August for 31 days.
-        trial, rows = regularize(
-            axis.stamps, describe_step(step, unit), record.values.shape[1], str
+    if axis.unit != unit and axis.unit and unit and len(axis.stamps) <= 3:
+        # So few dates can pass for either: 1 July and 1 August are also 31 days apart.
+        trial, rows = regularize(axis.stamps, describe_step(step, unit), 1, str)
+        if np.array_equal(trial.stamps[rows], axis.stamps):
+            return record.onto(replace(trial, name=axis.name, zone=axis.zone), rows)
+    mine, theirs = describe_step(axis.step, axis.unit), describe_step(step, unit)
+    counted = [_time_units(record), layout["time_units"]]
+    if bool(axis.unit) != bool(unit) or (all(counted) and counted[0] != counted[1]):
+        raise InputError(
+            f"Its times are {_kind(axis.unit, counted[0])}, but the run's were "
+            f"{_kind(unit, counted[1])}. Convert them, or set data.time=false to "
+            "take a row as a step."
         )
-        if len(np.unique(rows)) == len(rows) and np.array_equal(trial.stamps[rows], axis.stamps):
-            on_rows = unit == "seconds" or axis.step is None or axis.step >= 28 * 86400
-            if on_rows:
-                return record.onto(trial, rows)
     ratio = (axis.step or step) / step
-    counted = {describe(record)["time_units"], layout["time_units"]} - {""}
-    if axis.unit != unit or len(counted) > 1 or abs(ratio - round(ratio)) > 2e-3 * ratio:
-        mine = f"{describe_step(axis.step, axis.unit)} {describe(record)['time_units']}".strip()
-        theirs = f"{describe_step(step, unit)} {layout['time_units']}".strip()
-        remedy = "Give the times in the same form, or set data.time=false to take a row as a step."
-        if bool(axis.unit) == bool(unit) and len(counted) < 2:
-            remedy = f"Set data.step='{describe_step(step, unit)}' to move them to that step."
-        raise InputError(f"The times step by {mine}, but the run was trained on {theirs}. {remedy}")
+    if axis.unit != unit or abs(ratio - round(ratio)) > 5e-3 * ratio:
+        raise InputError(
+            f"Its times step by {mine}, but the run was trained on {theirs}. "
+            f"Set data.step='{theirs}' to move each time to the nearest such step."
+        )
     if (stride := round(ratio)) == 1:
         return replace(record, time_axis=replace(axis, step=axis.step or step))
     length = stride * (len(axis.stamps) - 1) + 1

@@ -2,21 +2,22 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from hybrida.core.errors import InputError
 
 TIMES = ("time", "datetime", "date_time", "timestamp", "date", "valid_time")
-COUNTERS = ("year", "yr", "month", "day", "hour", "sample", "step", "cycle", "t", "index")
+COUNTERS = ("year", "month", "day", "hour", "sample", "step", "cycle", "t", "index")
 PLACES = ("station", "site", "place", "location", "sensor", "buoy", "track", "platform", "id")
 QUANTITIES = ("variable", "parameter", "quantity", "series")
 VALUES = ("value", "values", "obs", "observation", "measurement")
+DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 ERRORS = ("error", "err", "std", "sd", "stdev", "sigma", "uncertainty")
 AXES = ("z", "lat", "y", "lon", "x")  # in the order in which a grid is stored
 
 _SYNONYMS = {"latitude": "lat", "longitude": "lon", "long": "lon", "nav_lat": "lat"}
-_SYNONYMS |= {"nav_lon": "lon", "depth": "z", "level": "z", "lev": "z"}
+_SYNONYMS |= {"nav_lon": "lon", "depth": "z", "level": "z", "lev": "z", "yr": "year"}
 
 
 def folded(name: Any) -> str:
@@ -31,20 +32,20 @@ def meaning(name: Any) -> str:
     return _SYNONYMS.get(word, word)
 
 
-def find(name: Any, among: Sequence[str]) -> int | None:
-    """The position of `name`, spelt exactly or else the only one that folds to the same."""
-    if name in among:
-        return among.index(name)
-    wanted = folded(name)
-    matches = [index for index, other in enumerate(among) if folded(other) == wanted]
-    return matches[0] if len(matches) == 1 else None
+def finder(among: Sequence[str]) -> Callable[[Any], int | None]:
+    """A look-up of a name's position: spelt exactly, or else the only one that folds the same."""
+    exact = {name: index for index, name in enumerate(among)}
+    loose: dict[str, int | None] = {}
+    for index, key in enumerate(map(folded, among)):
+        loose[key] = None if key in loose else index
+    return lambda name: exact[name] if name in exact else loose.get(folded(name))
 
 
 def select(wanted: Iterable[Any], among: Sequence[str], option: str) -> list[str]:
     """The names that `data.<option>` asks for, as the file spells them."""
-    chosen = []
+    chosen, find = [], finder(among)
     for name in wanted:
-        if (index := find(name, among)) is None:
+        if (index := find(name)) is None:
             raise InputError(f"data.{option} names {name!r}, but there are only {some(among)}.")
         chosen.append(among[index])
     return list(dict.fromkeys(chosen))
@@ -56,6 +57,12 @@ def pair_errors(names: Sequence[str]) -> dict[str, str]:
     pattern = re.compile(rf"(.+)[_ .-](?:{'|'.join(ERRORS)})")
     matches = ((pattern.fullmatch(folded(name)), name) for name in names)
     return {spelling[match[1]]: name for match, name in matches if match and match[1] in spelling}
+
+
+def without(names: Iterable[str], *groups: Iterable[str]) -> list[str]:
+    """`names` in their order, less those in any of `groups`."""
+    dropped = {name for group in groups for name in group}
+    return [name for name in names if name not in dropped]
 
 
 def some(names: Iterable[Any], limit: int = 8) -> str:

@@ -1,6 +1,7 @@
 """Read numbers as people type them: decimal commas, grouped digits, words for missing."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -33,6 +34,15 @@ def missing_words(options: ReadOptions) -> set[str]:
     }
 
 
+def is_missing(column: pd.Series, options: ReadOptions) -> np.ndarray:
+    """(N,) whether each cell is empty, or one of the words for that."""
+    absent = column.isna()
+    if column.dtype.kind == "O":
+        words = missing_words(options)
+        absent |= column.isin([c for c in column.unique() if str(c).strip().casefold() in words])
+    return absent.to_numpy(copy=True)
+
+
 def find_decimal(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     """The decimal mark that `cells`, each with its line, show."""
     votes, doubtful = {".": 0, ",": 0}, None
@@ -63,7 +73,7 @@ def to_numbers(column: pd.Series, options: ReadOptions) -> tuple[np.ndarray, np.
     def parse(cell: object) -> float | None:
         if isinstance(cell, float):
             return cell
-        text = str(cell).strip().casefold().replace("\u2212", "-")
+        text = unicodedata.normalize("NFKC", str(cell)).strip().casefold().replace("\u2212", "-")
         if text in words:
             return np.nan
         if grouped.fullmatch(text):

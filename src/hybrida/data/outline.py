@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from functools import lru_cache
 
 from hybrida.core.errors import InputError
 from hybrida.data.dates import CLOCK, looks_like_date
@@ -14,7 +13,7 @@ from hybrida.data.options import ReadOptions
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%].*|deg.*|[kcm]?m|k?g|s|K|h?Pa|UTC|units?|-|")
-_MISTYPED = re.compile(r"(.*[ <>~])?[-+]?\.?\d.*")
+_MISTYPED = re.compile(r"([^(\[]*[ <>~])?[-+]?\.?\d[^/]*")  # "about 6", "<0.1", "12 m"
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,6 @@ class Outline:
     skipped: list[int]
 
 
-@lru_cache(maxsize=4096)
 def is_datum(cell: str) -> bool:
     """Whether `cell` is a number, a date or a time of day, rather than a word."""
     return looks_like_number(cell) or looks_like_date(cell) or bool(CLOCK.fullmatch(cell))
@@ -63,90 +61,118 @@ def find_delimiter(lines: list[str], options: ReadOptions) -> str:
 
 def find_outline(rows: dict[int, list[str]], options: ReadOptions) -> Outline:
     """Tell titles, header, units, body and footer apart. `rows` holds cells by line index."""
-    blanks = missing_words(options)
-    data = {
-        index: {c for c, cell in enumerate(row) if is_datum(cell)} for index, row in rows.items()
-    }
-    counts = Counter(column for columns in data.values() for column in columns)
-    if not counts:
-        raise InputError("It holds no rows of numbers.")
-    most = max(counts.values())
-    numeric = {column for column, count in counts.items() if count >= most / 2}
-    widths = Counter(len(rows[index]) for index in reversed(rows) if data[index])
-    width = widths.most_common(1)[0][0]
-
-    def words(index: int) -> list[str]:
-        """The words of a row in the columns that usually hold numbers."""
-        cells = (rows[index][c] for c in numeric - data[index] if c < len(rows[index]))
-        return [cell for cell in cells if cell.casefold() not in blanks]
-
-    def names_time(index: int) -> bool:
-        return any(meaning(cell) in TIMES + COUNTERS for cell in rows[index])
-
-    def could_name(index: int) -> bool:
-        row, found = rows[index], words(index)
-        if names_time(index) and len(row) >= width - 1 and sum(map(bool, row)) >= len(numeric):
-            return True  # the other columns may be named by number: time,0,1,2
-        enough = len(numeric) - (len(numeric) > 2 or row[0] == "" or len(row) == width - 1 > 1)
-        return (
-            len(row) >= max(width - 1, min(width, 2))
-            and len(found) >= max(enough, 1)
-            and (not data[index] & numeric or len(found) > len(data[index]))
-        )
-
-    solid = [i for i in rows if data[i] & numeric and not words(i) and len(rows[i]) == width]
-    solid = solid or [index for index in rows if data[index] and not could_name(index)]
-    if not solid:
-        raise InputError("It holds no rows of numbers.")
-    above = [index for index in rows if index < solid[0]]
-
-    header: int | None = None
-    if not isinstance(options.header, bool) and options.header:
+    sample = _Sample(rows, missing_words(options))
+    header = sample.header() if options.header is None or options.header is True else None
+    if options.header is True:
+        header = sample.clean[0] if header is None else header
+    elif options.header:
         header = options.header - 1
-    elif options.header is None or options.header is True:
-        header = max(
-            filter(could_name, above),
-            key=lambda i: (
-                not any(map(_MISTYPED.fullmatch, words(i))),
-                not _is_units(rows[i]),
-                names_time(i) and len(rows[i]) >= width,
-                i,
-            ),
-            default=None,
-        )
-        if header is None and (options.header or _numbers_columns(rows, solid)):
-            header = solid[0]
 
+    names: list[str] = []
     units: list[str] = []
-    if header is None:  # a mistyped row at the top is still a row
-        start = min([i for i in above if len(data[i]) > len(words(i))] + solid[:1])
-    else:
-        start = header + 1
-        wordy = start in above and not data[start] & numeric
-        if wordy and not all(map(_MISTYPED.fullmatch, words(start))):
+    if header is None:
+        start = min(filter(sample.is_row, sample.above), default=sample.clean[0])
+    else:  # all below a header is data, so that a mistyped row is reported rather than skipped
+        names, start = rows[header], header + 1
+        if start in sample.above and sample.is_units(start):
             units, start = rows[start], start + 1
-    stop = max(rows) + 1
-    for index in (index for index in reversed(rows) if index > solid[-1]):
-        if not any(map(_TOTAL.fullmatch, rows[index][:2])) and data[index]:
-            break
-        if words(index) or any(cell.casefold() not in blanks for cell in rows[index]):
-            stop = index
-    outside = (i for i in rows if i != header and not start - bool(units) <= i < stop)
-    names = [] if header is None else rows[header]
-    if names and len(names) == width - 1:  # R leaves the row names out of its header
-        trailing = all(rows[index][-1] == "" for index in solid)
+    if len(names) == sample.width - 1 > 0:  # R leaves the row names out of its header
+        trailing = all(rows[index][-1] == "" for index in sample.clean)
         names = [*names, ""] if trailing else ["", *names]
-    return Outline(range(start, stop), width, names, units, [i for i in outside if any(rows[i])])
+    stop = sample.footer()
+    outside = [i for i in rows if i != header and not start - bool(units) <= i < stop]
+    return Outline(
+        range(start, stop), sample.width, names, units, [i for i in outside if any(rows[i])]
+    )
 
 
-def _is_units(row: list[str]) -> bool:
-    return sum(bool(_UNIT.fullmatch(cell)) for cell in row) > len(row) / 2
+class _Sample:
+    """Rows of cells, seen against the columns that usually hold numbers or dates.
+
+    Attributes:
+        data: By row, the columns in which it holds a number or a date.
+        words: By row, the words that it holds where most rows have numbers.
+        clean: The rows that are certainly data.
+        above: The rows before the first of those.
+    """
+
+    def __init__(self, rows: dict[int, list[str]], blanks: set[str]) -> None:
+        self.rows, self.blanks = rows, blanks
+        self.data = {
+            i: {c for c, cell in enumerate(row) if is_datum(cell)} for i, row in rows.items()
+        }
+        counts = Counter(column for columns in self.data.values() for column in columns)
+        most = max(counts.values(), default=0)
+        self.numeric = {column for column, count in counts.items() if count >= most / 2}
+        self.words = {
+            index: [
+                cell
+                for column, cell in enumerate(row)
+                if column in self.numeric
+                and column not in self.data[index]
+                and cell.casefold() not in blanks
+            ]
+            for index, row in rows.items()
+        }
+        filled = [index for index in rows if self.data[index] & self.numeric]
+        filled = [index for index in filled if not self.words[index]] or filled[-1:]
+        if not filled:
+            raise InputError("It holds no rows of numbers.")
+        self.width = Counter(len(rows[index]) for index in reversed(filled)).most_common(1)[0][0]
+        self.clean = [index for index in filled if len(rows[index]) == self.width]
+        self.above = [index for index in rows if index < self.clean[0]]
+
+    def header(self) -> int | None:
+        """The likeliest row of column names: titles lie above it, and units below."""
+
+        def merit(index: int) -> tuple[bool, bool, bool, int]:
+            row = self.rows[index]
+            typo = any(map(_MISTYPED.fullmatch, self.words[index]))
+            units = sum(bool(_UNIT.fullmatch(cell)) for cell in row) > len(row) / 2
+            return _names_time(row) and len(row) >= self.width, not typo, not units, index
+
+        best = max(filter(self.could_name, self.above), key=merit, default=None)
+        return self.clean[0] if best is None and self.numbers_its_columns() else best
+
+    def could_name(self, index: int) -> bool:
+        row, words, needed = self.rows[index], self.words[index], len(self.numeric)
+        if len(row) < max(self.width - 1, min(self.width, 2)):
+            return False
+        unnamed = row[0] == "" or len(row) < self.width
+        if _names_time(row):  # the other columns may be named by number: time,0,1,2
+            return sum(map(bool, row)) >= needed - unnamed
+        unnamed = unnamed or needed > 2
+        return len(words) >= max(needed - unnamed, len(self.data[index]) + 1)
+
+    def numbers_its_columns(self) -> bool:
+        """Whether the first row is 0, 1, 2, ...: how pandas names columns that have no names."""
+        row, *others = (self.rows[index] for index in self.clean)
+        indexed = row[0] == ""
+        counting = row[indexed:] == [str(number) for number in range(len(row) - indexed)]
+        fractions = any("." in cell for other in others for cell in other[1:])
+        return counting and len(row) > 1 and (indexed or fractions)
+
+    def is_units(self, index: int) -> bool:
+        numbers = self.data[index] & self.numeric
+        return not numbers and not all(map(_MISTYPED.fullmatch, self.words[index]))
+
+    def is_row(self, index: int) -> bool:
+        """Whether a line above the clean rows is data too, though mistyped or all missing."""
+        row = self.rows[index]
+        absent = all(cell and cell.casefold() in self.blanks for cell in row)
+        return len(row) == self.width and (absent or len(self.data[index]) > len(self.words[index]))
+
+    def footer(self) -> int:
+        """The first line of the remarks or totals below the table, or the line after the last."""
+        stop = max(self.rows) + 1
+        for index in (index for index in reversed(self.rows) if index > self.clean[-1]):
+            row = self.rows[index]
+            if self.data[index] and not any(map(_TOTAL.fullmatch, row[:2])):
+                break
+            if any(cell.casefold() not in self.blanks for cell in row):
+                stop = index
+        return stop
 
 
-def _numbers_columns(rows: dict[int, list[str]], solid: list[int]) -> bool:
-    """Whether the first row is 0, 1, 2, ...: how pandas names columns that have no names."""
-    row = rows[solid[0]]
-    indexed = row[0] == ""
-    counting = row[indexed:] == [str(number) for number in range(len(row) - indexed)]
-    fractions = any("." in cell for index in solid[1:] for cell in rows[index][1:])
-    return counting and len(row) > 1 and (indexed or fractions)
+def _names_time(row: list[str]) -> bool:
+    return any(meaning(cell) in TIMES + COUNTERS for cell in row)

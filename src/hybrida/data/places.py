@@ -1,7 +1,9 @@
 """Gather the rows of a long table by place: grid cells, stations or moving tracks."""
 
 import math
+import unicodedata
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,10 +36,12 @@ def label_rows(keys: pd.DataFrame, where: Where) -> tuple[np.ndarray, np.ndarray
         raise InputError(
             f"{keys.columns[0]!r} is empty at {where(int(absent.argmax()))}. Fill it in."
         )
-    parts = [keys[name].astype(str).str.strip().str.normalize("NFC") for name in keys]
-    codes, labels = pd.factorize(parts[0].str.cat(parts[1:], sep=" ") if parts[1:] else parts[0])
+    codes = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+    firsts = keys[~pd.Series(codes).duplicated().to_numpy()].astype(str).to_numpy()
+    spelt = [unicodedata.normalize("NFC", " ".join(map(str.strip, row))) for row in firsts]
+    merged, labels = pd.factorize(np.array(spelt, dtype=object))
     order = sorted(range(len(labels)), key=lambda index: _natural(labels[index]))
-    return np.argsort(order)[codes], np.array(labels, dtype=str)[order]
+    return np.argsort(order)[merged][codes], np.array(labels, dtype=str)[order]
 
 
 def _natural(label: str) -> tuple[str, int, str]:
@@ -50,55 +54,51 @@ def find_places(
     frame: pd.DataFrame,
     roles: Roles,
     rows: np.ndarray,
-    kinds: np.ndarray,
     options: ReadOptions,
     where: Where,
 ) -> Places:
-    """Arrange the places of `frame`, whose rows have the time `rows` and variable `kinds` (N,)."""
+    """Arrange the places of `frame`, given the row (N,) of each on the time axis."""
     axes = tuple(role for role in AXES if role in roles.positions)
     if not axes and not roles.stations:
         return Places(Grid(), np.zeros(len(frame), np.int64))
     titles = [roles.positions[role] for role in axes]
     points = pd.DataFrame({name: require_numbers(frame[name], options, where) for name in titles})
     lost = points.isna().any(axis=1).to_numpy()
-    if axes and lost.any():
-        lost = lost & (frame[roles.values].notna().any(axis=1).to_numpy() | (not roles.stations))
-        if lost.any():
-            raise InputError(f"The position is missing at {where(int(lost.argmax()))}. Fill it in.")
+
+    def require_positions(needed: np.ndarray | bool) -> None:
+        if np.any(lost & needed):
+            line = where(int(np.argmax(lost & needed)))
+            raise InputError(f"The position is missing at {line}. Fill it in, or delete the row.")
 
     if roles.stations:
         dim = "_".join(roles.stations)
         cells, labels = label_rows(frame[roles.stations], where)
-        coords = {dim: labels}
+        coords: dict[str, Any] = {dim: labels}
     else:
+        require_positions(True)
         dim, coords = "place", {}
         cells = points.groupby(titles).ngroup().to_numpy()
-        distinct = cells.max() + 1
-        sizes = points.nunique()
-        revisited = len(frame) >= 1.5 * distinct * (kinds.max() + 1) or rows.max() == 0
-        filled = distinct > max(sizes.max(), 0.4 * math.prod(sizes.tolist()))
-        if filled or (revisited and len(axes) == 1):
+        distinct, ticks = cells.max() + 1, points.nunique().tolist()
+        revisited = len(pd.unique(rows * distinct + cells)) >= 1.5 * distinct or rows.max() == 0
+        if distinct > max(*ticks, 0.4 * math.prod(ticks)) or (revisited and len(axes) == 1):
             return _on_grid(points)
-        if not revisited:  # nameless and moving: the k-th observation of each time shares a column
-            order = np.argsort(cells, kind="stable")
-            ranks = pd.Series(order).groupby([rows[order], kinds[order]]).cumcount().to_numpy()
-            cells = ranks[np.argsort(order)]
-            if kinds.any():  # the variables of one column must share its position
-                cells = pd.Series(points.groupby(titles).ngroup()).groupby(rows).rank("dense")
-                cells = cells.to_numpy(np.int64) - 1
+        if not revisited:  # nameless and moving: the k-th place of each time shares a column
+            cells = pd.Series(cells).groupby(rows).rank("dense").to_numpy(np.int64) - 1
 
     size, positions = int(cells.max()) + 1, None
     if axes:
         by_cell = points.groupby(cells)
         if (by_cell.nunique() <= 1).all(axis=None):
             positions = by_cell.first().to_numpy()
+            require_positions(np.isnan(positions).any(axis=1)[cells])
             coords |= {name: (dim, positions[:, index]) for index, name in enumerate(titles)}
         else:
+            require_positions(frame[roles.values].notna().any(axis=1).to_numpy())
             length = int(rows.max()) + 1
             cause = f"{size:,} tracks over {length:,} times make a table of mostly gaps."
             require_memory(length * size * len(axes), cause, "Set a longer data.step.")
             positions = np.full((length, size, len(axes)), np.nan)
-            positions[rows, cells] = points.to_numpy()
+            positions[rows[~lost], cells[~lost]] = points[~lost].to_numpy()
     grid, _ = Grid.of(xr.DataArray(np.zeros(size), coords, dims=dim), partial=True)
     return Places(grid, cells, positions, axes, scattered=bool(axes))
 

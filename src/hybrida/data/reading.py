@@ -5,6 +5,7 @@ import importlib.util
 import os
 import warnings
 import zipfile
+import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -42,9 +43,9 @@ def read(source: Any, **options: Any) -> Record:
         )
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    except (OSError, EOFError) as error:
+    except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{name}: Cannot read it ({reason}). Is the file damaged?") from error
+        raise InputError(f"{name}: Cannot read it ({reason}). Check the file.") from error
     return replace(record, source=name)
 
 
@@ -104,7 +105,7 @@ def _from_path(path: Path, options: ReadOptions) -> Record:
     with path.open("rb") as file:
         magic = file.read(8)
     if magic.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        return _from_store(path, options, engine="netcdf4")
+        return _from_store(path, options, magic.startswith(b"CDF"), engine="netcdf4")
     if magic.startswith(b"\x93NUMPY"):
         try:
             array = np.load(path, allow_pickle=False)
@@ -127,12 +128,20 @@ def _from_path(path: Path, options: ReadOptions) -> Record:
     return replace(record, notes=(*notes, *table.notes, *record.notes))
 
 
-def _from_store(path: Path, options: ReadOptions, **how: Any) -> Record:
+def _from_store(path: Path, options: ReadOptions, classic: bool = False, **how: Any) -> Record:
     with warnings.catch_warnings():
         # These announce what we want anyway: cftime for far dates, NaN for every fill value.
         warnings.simplefilter("ignore", xr.SerializationWarning)
         with xr.open_dataset(path, decode_cf=False, cache=False, **how) as dataset:
+            # NetCDF 3 is uncompressed, and its library reads zeros past the end of a cut file.
+            if classic and _stored_bytes(dataset) > path.stat().st_size:
+                raise InputError("The file is shorter than its header says. Copy it again.")
             return from_dataset(dataset, options)
+
+
+def _stored_bytes(dataset: xr.Dataset) -> int:
+    sizes = ((v.size, v.encoding.get("dtype", v.dtype)) for v in dataset.variables.values())
+    return sum(size * np.dtype(dtype).itemsize for size, dtype in sizes)
 
 
 def _sheet_as_text(path: Path, options: ReadOptions) -> str:

@@ -53,7 +53,8 @@ def assign_errors(
     """
     if options.error is False:
         return {}
-    paired = {name: paired[name] for name in names if paired.get(name, name) not in names}
+    read = set(names)
+    paired = {name: paired[name] for name in names if paired.get(name, name) not in read}
     columns = given or ([] if paired else [name for name in bare if name not in names])
     if len(columns) not in (0, 1, len(names)) or (len(columns) > 1 and not given):
         raise InputError(
@@ -90,7 +91,8 @@ def distribute(
             first, second = np.flatnonzero(slots == slots[np.argmax(repeated)])[:2]
             raise InputError(
                 f"Duplicate times: {where(first)} and {where(second)} fall on the same one. Set "
-                "data.duplicates=mean, first or last; or data.place, if they are different places."
+                "data.duplicates=mean, first or last; or, if another column tells them apart, "
+                "name it in data.place or data.time."
             )
         if errors is not None:
             groups = pd.DataFrame(errors**2).groupby(slots)

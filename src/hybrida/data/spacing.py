@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -52,22 +53,33 @@ def regularize(
 
     length = rows[-1] + 1
     if length > len(distinct):
-        jump = int(np.argmax(np.diff(rows)))
-        cause = (
-            f"A step of {describe_step(size, unit)} makes {length:,.0f} times out of the file's "
-            f"{len(distinct):,}; the longest gap is from {name(jump)} to {name(jump + 1)}."
-        )
-        require_memory(length * (width + 1), cause, "Correct that time, or set a longer data.step.")
-        if step is None and length > max(1000, SPARSEST * len(distinct)):
-            raise InputError(
-                f"{cause} That is {_bytes(8 * length * width)}, nearly all gaps. Correct the time "
-                f"if it is mistyped, or set data.step='{describe_step(size, unit)}' to keep them."
-            )
+        _check_gaps(rows, width, describe_step(size, unit), step is not None, name)
     rows = rows.astype(np.int64)
-    axis = TimeAxis(distinct, size, unit, phase=_phase(distinct)[0] if unit == "months" else (0, 0))
-    if step is not None and (np.any(np.diff(rows) == 0) or np.abs(steps - rows).max() > JITTER):
+    gathered = np.any(np.diff(rows) == 0)
+    phase = _phase(distinct)[0] if unit == "months" and not gathered else (0.0, 0.0)
+    axis = TimeAxis(distinct, size, unit, phase=phase)
+    if step is not None and (gathered or np.abs(steps - rows).max() > JITTER):
         return replace(axis, stamps=axis.at(np.arange(int(length)))), rows[codes]
     return axis.spread(rows, int(length)), rows[codes]
+
+
+def _check_gaps(
+    rows: np.ndarray, width: int, step: str, confirmed: bool, name: Callable[[int], str]
+) -> None:
+    """Refuse an axis that cannot fit, or that looks like the work of one mistyped time."""
+    gaps, length = np.diff(rows), rows[-1] + 1
+    which, odd = ("shortest", gaps.argmin()) if _median(gaps) > 2 else ("longest", gaps.argmax())
+    cause = (
+        f"A step of {step} makes {length:,.0f} times out of the file's {len(rows):,}; "
+        f"the {which} gap is from {name(int(odd))} to {name(int(odd) + 1)}."
+    )
+    require_memory(length * (width + 1), cause, "Correct that time, or set a longer data.step.")
+    stray = max(gaps[0], gaps[-1]) > max(100, length / 2)
+    if not confirmed and (stray or length > max(1000, SPARSEST * len(rows))):
+        raise InputError(
+            f"{cause} Correct the time if it is mistyped, or set data.step='{step}' to keep "
+            f"the gaps ({_bytes(8 * length * width)})."
+        )
 
 
 def require_memory(count: float, cause: str, remedy: str) -> None:
@@ -81,9 +93,13 @@ def require_memory(count: float, cause: str, remedy: str) -> None:
 
 
 def _memory() -> float:
-    if hasattr(os, "sysconf"):
-        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return 16e9  # Windows does not say
+    if not hasattr(os, "sysconf"):
+        return 16e9  # Windows does not say
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:  # a container may be allowed less
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return physical
 
 
 def _bytes(count: float) -> str:
@@ -126,8 +142,12 @@ def _phase(stamps: np.ndarray) -> tuple[tuple[float, float], float]:
     into = elapsed(stamps, start)
     shares = {share: into - share * length for share in (0.0, 0.5, 1.0)}
     share = min(shares, key=lambda share: (np.ptp(shares[share]), abs(shares[share][0])))
-    offsets = np.sort(shares[share])
-    return (share, float(offsets[len(offsets) // 2])), float(np.ptp(offsets))
+    return (share, _median(shares[share])), float(np.ptp(shares[share]))
+
+
+def _median(numbers: np.ndarray) -> float:
+    """The middle one of `numbers`, never a mean of two."""
+    return float(np.quantile(numbers, 0.5, method="lower"))
 
 
 def _find_step(offsets: np.ndarray, unit: str, name: Callable[[int], str]) -> float:
@@ -138,16 +158,20 @@ def _find_step(offsets: np.ndarray, unit: str, name: Callable[[int], str]) -> fl
     guess = gaps[gaps < 1.3 * gaps.min()].mean()
     rows = np.concatenate([[0], np.cumsum(np.round(gaps / guess))])
     step = offsets[-1] / rows[-1]
+    if unit == "seconds":  # a day stays a day although summer time shortens one
+        common = _median(gaps / np.diff(rows))
+        if np.abs(offsets - rows * common).max() <= JITTER * step:
+            return common
     misfit = np.abs(offsets - rows * step).max()
     if misfit <= JITTER * step:
-        # The shortest decimal that fits as well: 0.05 for float32 times, and not 0.050000001.
+        # The roundest step that fits as well: 0.05 for float32 times, and not 0.050000001.
         slack = min(2 * misfit, JITTER * step) / rows[-1] + 1e-12 * step
         decimals = (float(f"{step:.{digits}g}") for digits in range(1, 18))
-        return next(decimal for decimal in decimals if abs(decimal - step) <= slack)
-    grain = DAY if unit == "seconds" else 1.0
-    if np.all(gaps % grain == 0) and gaps.min() <= 4 * grain:  # days 0, 2, 5: skipped days
-        return grain
-    usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
+        return next(size for size in decimals if abs(size - step) <= slack)
+    grain = np.gcd.reduce(np.round(np.minimum(gaps, 1e12) * 1e6).astype(np.int64)) / 1e6
+    if gaps.min() <= 4 * grain:  # days 0, 2, 5: no two are neighbours
+        return float(grain)
+    usual = _median(gaps)
     odd = int(np.argmax(np.abs(gaps / usual - np.maximum(np.round(gaps / usual), 1))))
     raise InputError(
         f"The times are not evenly spaced: {name(odd + 1)} comes {describe_step(gaps[odd], unit)} "

@@ -1,5 +1,8 @@
 """Turn a table, wide or long, into a record."""
 
+import math
+import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,8 +12,8 @@ import pandas as pd
 from hybrida.core.errors import InputError
 from hybrida.data.columns import Roles, assign_roles
 from hybrida.data.dates import parse_times
-from hybrida.data.names import VALUES, meaning, select, some
-from hybrida.data.numerals import require_numbers, to_numbers
+from hybrida.data.names import select, some, without
+from hybrida.data.numerals import is_missing, require_numbers, to_numbers
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.places import find_places, label_rows
 from hybrida.data.record import Record
@@ -23,70 +26,43 @@ def from_table(frame: pd.DataFrame, options: ReadOptions, units: Sequence[str] =
     """Read `frame`, whose index serves only to name rows in messages. `units` go by column."""
     frame, unnamed, unit_of = _named(frame, options, units)
     roles = assign_roles(frame, options, unnamed)
-    if roles.time:
-        frame = frame[frame[roles.time + roles.values].notna().any(axis=1)]
-    if frame.empty:
-        raise InputError("It holds no rows of numbers.")
-    lines = frame.index
+    frame = _wanted_rows(frame, roles, options)
+    index = frame.index
 
     def where(row: int) -> str:
-        return f"{'line' if lines.name == 'line' else 'row'} {lines[row]}"
+        return f"{'line' if index.name == 'line' else 'row'} {index[row]}"
 
     values, errors = _numbers(frame, roles, options, where)
-    # A column called "value" says nothing of what it holds: then the places are the names.
-    generic = len(roles.values) == 1 and meaning(roles.values[0]) in VALUES
-    if generic and len(roles.stations) == 1 and not (roles.quantity or roles.positions):
-        roles.quantity = roles.stations.pop()
-    kinds, names = np.zeros(len(frame), np.int64), roles.values
-    if roles.quantity:
-        kinds, labels = label_rows(frame[[roles.quantity]], where)
-        single = len(roles.values) == 1
-        names = [str(k) if single else f"{k} {name}" for k in labels for name in roles.values]
-
+    kinds, names = _variables(frame, roles, where)
     if roles.time:
-        axis, rows = regularize(
-            _stamps(frame[roles.time], options, where), options.step, len(names), where
-        )
+        stamps = _stamps(frame[roles.time], options, where)
+        axis, rows = regularize(stamps, options.step, len(names), where)
         title = roles.time[0] if len(roles.time) == 1 and roles.time[0] not in unnamed else "time"
         axis = replace(axis, name=title, zone=getattr(frame[roles.time[0]].dtype, "tz", None))
     else:
         axis, rows = TimeAxis.of_rows(len(frame), options.step), np.arange(len(frame))
-    if axis.name in names:
-        axis = replace(axis, name="row")
+    places = find_places(frame, roles, rows, options, where)
 
-    length, count = len(axis.stamps), len(names) // len(roles.values)
-    places = find_places(frame, roles, rows, kinds, options, where)
-    size = places.grid.cells.size
-    cause = f"{length:,} times of {len(names) * size:,} columns make a table of mostly gaps."
-    require_memory(
-        length * len(names) * size, cause, "Set a longer data.step, or check data.place."
-    )
-    slots = (rows * count + kinds) * size + places.cells
-    merged = distribute(values, errors, slots, length * count * size, options.duplicates, where)
-
-    chosen = names
-    if (
-        roles.quantity
-        and options.variables is not None
-        and (options.value or len(roles.values) == 1)
-    ):
-        chosen = select(listed(options.variables), names, "variables")
-    picked = slice(None) if chosen is names else [names.index(name) for name in chosen]
+    shape = (len(axis.stamps), len(names) // len(roles.values), places.grid.cells.size)
+    width = len(names) * shape[2]
+    cause = f"{shape[0]:,} times of {width:,} columns make a table of mostly gaps."
+    require_memory(shape[0] * width, cause, "Set a longer data.step, or check data.place.")
+    slots = np.ravel_multi_index((rows, kinds, places.cells), shape)
+    values, errors = distribute(values, errors, slots, math.prod(shape), options.duplicates, where)
 
     def by_variable(array: np.ndarray) -> np.ndarray:
-        """(T * kinds * cells, columns) to (T, names * cells)."""
-        array = array.reshape(length, count, size, -1).swapaxes(2, 3).reshape(length, -1, size)
-        return np.ascontiguousarray(array[:, picked]).reshape(length, -1)
+        """(T * kinds * cells, value columns) to (T, names * cells)."""
+        return array.reshape(*shape, -1).swapaxes(2, 3).reshape(shape[0], width)
 
     positions = places.positions
     return Record(
-        values=by_variable(merged[0]),
-        errors=None if merged[1] is None else by_variable(merged[1]),
-        names=tuple(chosen),
-        time_axis=axis,
+        values=by_variable(values),
+        errors=None if errors is None else by_variable(errors),
+        names=tuple(names),
+        time_axis=replace(axis, name="row") if axis.name in names else axis,
         grid=places.grid,
-        attrs={name: {"units": unit_of[name]} for name in chosen if unit_of.get(name)},
-        positions=None if positions is None else np.concatenate([positions] * len(chosen), axis=-2),
+        attrs={name: {"units": unit_of[name]} for name in names if unit_of.get(name)},
+        positions=None if positions is None else np.concatenate([positions] * len(names), axis=-2),
         position_names=places.position_names,
         scattered=places.scattered,
         notes=tuple(roles.notes),
@@ -98,26 +74,59 @@ def _named(
 ) -> tuple[pd.DataFrame, list[str], dict[str, str]]:
     """The frame with a distinct name for each column, the names made up, and the units by name."""
     flat = (" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns)
-    names = [name.strip() for name in flat]
+    header = [re.sub(r"^Unnamed: \d+$", "", name.strip()) for name in flat]
+    given = [str(name) for name in listed(options.names)]
     # Margins and trailing delimiters make columns with neither a name nor content.
-    used = [i for i, name in enumerate(names) if name or frame.iloc[:, i].notna().any()]
-    if options.names is not None:
-        given = [str(name) for name in listed(options.names)]
-        if len(given) not in (len(used), len(names)):
-            raise InputError(f"data.names has {len(given)} names for {len(used)} columns.")
-        used = used if len(given) == len(used) else list(range(len(names)))
-        names = dict(zip(used, given, strict=True))  # type: ignore[assignment]
-    final = [names[index] or f"column{number}" for number, index in enumerate(used, 1)]
-    if not final:
+    used = [
+        index
+        for index, name in enumerate(header)
+        if name or len(given) == len(header) or frame.iloc[:, index].notna().any()
+    ]
+    if not used:
         raise InputError("It holds no columns.")
-    if (repeated := pd.Index(final).duplicated()).any():
-        twice = some(dict.fromkeys(np.array(final)[repeated]))
-        raise InputError(f"Several columns are called {twice}. Rename them, or set data.names.")
-    unnamed = [name for name, index in zip(final, used, strict=True) if not names[index]]
+    if given and len(given) != len(used):
+        raise InputError(f"data.names has {len(given)} names for {len(used)} columns.")
+    spelt = given or [header[index] for index in used]
+    names = [name or f"column{number}" for number, name in enumerate(spelt, 1)]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"Several columns are called {some(twice)}. Rename them, or set data.names."
+        )
     unit_of = {
-        n: units[i].strip("()[]") for n, i in zip(final, used, strict=True) if i < len(units)
+        name: units[i].strip("()[]").removeprefix("-")
+        for name, i in zip(names, used, strict=True)
+        if i < len(units)
     }
-    return frame.iloc[:, used].set_axis(final, axis=1), unnamed, unit_of
+    return frame.iloc[:, used].set_axis(names, axis=1), without(names, spelt), unit_of
+
+
+def _wanted_rows(frame: pd.DataFrame, roles: Roles, options: ReadOptions) -> pd.DataFrame:
+    """Leave out rows with neither a time nor a value, and those of variables not asked for."""
+    if roles.time:
+        empty = is_missing(frame[roles.time[0]], options)
+        if empty.any():
+            empty[empty] = np.all([is_missing(frame[n][empty], options) for n in roles.values], 0)
+            frame = frame[~empty]
+    if roles.chosen:
+        labels = frame[roles.quantity].astype(str).str.strip() if roles.quantity else None
+        among = roles.values if labels is None else labels.dropna().unique().tolist()
+        roles.chosen = select(roles.chosen, among, "variables")
+        frame = frame if labels is None else frame[labels.isin(roles.chosen)]
+    if frame.empty:
+        raise InputError("It holds no rows of numbers.")
+    return frame
+
+
+def _variables(frame: pd.DataFrame, roles: Roles, where: Where) -> tuple[np.ndarray, list[str]]:
+    """Which kind of variable each row (N,) holds, and the names: each kind's value columns."""
+    if roles.quantity is None:
+        return np.zeros(len(frame), np.int64), roles.values
+    kinds, found = label_rows(frame[[roles.quantity]], where)
+    labels = roles.chosen or found.tolist()
+    kinds = pd.Index(labels).get_indexer(found)[kinds]
+    if len(roles.values) == 1:
+        return kinds, labels
+    return kinds, [f"{label} {name}" for label in labels for name in roles.values]
 
 
 def _numbers(

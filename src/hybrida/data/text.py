@@ -10,12 +10,12 @@ import pandas as pd
 
 from hybrida.core.errors import InputError
 from hybrida.data.lines import is_comment, split_cells, split_lines
-from hybrida.data.names import PLACES, find, meaning, some
+from hybrida.data.names import PLACES, finder, meaning, some
 from hybrida.data.numerals import find_decimal
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.outline import find_delimiter, find_outline, is_datum
 
-SAMPLE = 100  # lines looked at closely from the top, and as many again from all over the file
+SAMPLE = 200  # lines looked at closely from the top, and as many again from all over the file
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,16 @@ def parse_table(text: str, options: ReadOptions) -> TextTable:
     kept = [
         i for i, line in enumerate(lines) if (blank_is_gap or line.strip()) and not is_comment(line)
     ]
-    sample = sorted({*kept[:SAMPLE], *kept[:: len(kept) // SAMPLE + 1], *kept[-10:]})
+    count = int(np.clip(1e5 * len(lines) / (len(text) + 1), 20, SAMPLE))  # fewer of long lines
+    sample = sorted({*kept[:count], *kept[:: len(kept) // count + 1], *kept[-10:]})
     delimiter = find_delimiter([lines[index] for index in sample], options)
     cells = {index: split_cells(lines[index], delimiter) for index in sample}
     outline = find_outline(cells, options)
     body = {index: row for index, row in cells.items() if index in outline.body}
     if not body:
         raise InputError("It holds no rows of numbers below the header.")
+    if not options.header and outline.body.start > kept[:count][-1]:
+        raise InputError("The table starts far down. Set data.header to the line of its names.")
 
     header = outline.header
     if not header and options.header is not False and is_comment(above := lines[min(body) - 1]):
@@ -107,11 +110,11 @@ def _read_rows(
         if count != width or "#" in line:
             lines[index] = _repaired(line, numbers[index], width, delimiter)
     # Station 007 and the date 1990.10 must stay as they are written.
-    places = listed(options.place)
+    find = finder(listed(options.place))
     textual = [
         column
         for column, name in enumerate(listed(options.names) or names)
-        if meaning(name) in PLACES or find(name, places) is not None or options.date_format
+        if meaning(name) in PLACES or find(name) is not None or options.date_format
     ]
     absent = {c: [""] if c in textual else ["", "NA", "NaN", "nan"] for c in range(width)}
     try:
