@@ -28,6 +28,12 @@ def test_long_equals_wide(read_text):
     assert_array_equal(read_text(long, variables="b").values, [[2], [4]])
 
 
+def test_beside_a_value_column_the_place_may_have_any_name(read_text):
+    record = read_text("t,cell,value\n0,10,1\n0,9,2\n1,10,3\n1,9,4\n")
+    assert record.names == ("9", "10")
+    assert_array_equal(record.values, [[2, 1], [4, 3]])
+
+
 def test_columns_of_any_name_can_be_given_their_roles(read_text):
     text = "n,gauge,q,dq\n0,1,5,1\n0,2,6,2\n1,1,7,3\n"
     record = read_text(text, time="n", place="gauge", value="q", error="dq")

@@ -48,7 +48,7 @@ SPELLINGS = {
     "remark": CLEAN.replace("3.5", "3.5  # a guess, really"),
     "commented header": "# " + CLEAN,
     "title": "River gauge 4, spring\nExported,2024-01-31,\n\n" + CLEAN,
-    "long preamble": "Some words.\n" * 150 + CLEAN,
+    "long preamble": "Some words.\n" * 150 + GERMAN,
     "excel's sep line": "sep=;\n" + GERMAN,
     "footer": CLEAN + "Total,2180.5,4.25\nSource: the river board\n",
     "blank rows": f"\n{HEADER}\n{ROWS[0]},,\n  \n{ROWS[1]}{ROWS[2]}\n\n",
@@ -67,7 +67,7 @@ SPELLINGS = {
         for form in (
             *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d/%m-%Y", "%m/%d/%y", "%Y/%m/%d", "%Y%m%d"),
             *("%d %b %Y", "%d-%b-%y", '"%B %d, %Y"', "%Y年%m月%d日", "%d.%m.%Y 00:00"),
-            *("%Y-%m-%dT00:00:00Z", "%Y-%m-%d 02:00+02:00", "%m/%d/%Y 12:00 AM"),
+            *("%Y-%m-%dT00:00:00Z", "%Y-%m-%d 02:00+02:00", "%m/%d/%Y 12:00 AM", "%a %b %d %X %Y"),
         )
     },
     "date in parts": dated("%Y,%m,%d").replace("date", "Year,Month,Day"),
@@ -141,6 +141,7 @@ def test_decimal_mark_is_never_guessed(read_text, text, point, comma):
         ("t x y\n0 1 2\n1 2\n2 3 4\n", "Line 3 has 2 columns"),
         ('t,x\n0,1\n1,"2\n2,3\n3,4\n', "quote is left open at line 3"),
         ("t,x\n0,1\n,2\n2,3\n", "time is missing at line 3"),
+        ("date,x\n1 Mai 2020,1\n2 Mai 2020,2\n", "'1 Mai 2020' at line 2"),
         (CLEAN.replace("03-13", "02-30"), "'2021-02-30' at line 3"),
     ],
     ids=lambda value: str(value)[:24],

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hybrida.core.errors import InputError
@@ -22,6 +23,10 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
             for name, variable in dataset.variables.items()
             if "original_name" in variable.attrs or not isinstance(name, str)
         }
+    )
+    zoned = [n for n, v in dataset.coords.items() if isinstance(v.dtype, pd.DatetimeTZDtype)]
+    dataset = dataset.assign_coords(
+        {n: (dataset[n].dims, dataset[n].to_index().tz_convert(None)) for n in zoned}
     )
     try:
         coder = xr.coders.CFDatetimeCoder(time_unit="us")

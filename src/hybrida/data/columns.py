@@ -101,9 +101,9 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
 
 def _is_text(column: pd.Series, options: ReadOptions) -> bool:
     """Whether a column holds words, rather than numbers with a typo or a marker among them."""
-    if column.dtype.kind in "iuf":
+    if column.dtype.kind in "iufm":
         return False
-    if column.dtype.kind in "bMmc":
+    if column.dtype.kind in "bMc":
         return True
     numbers, bad = to_numbers(column, options)
     digits = column[bad].iloc[:50].astype(str).str.match(r"\s*[-+<>~$€£]?\s*\d")
@@ -161,7 +161,7 @@ def _counts(column: pd.Series, options: ReadOptions, least: int) -> bool:
 
 
 def _locates(frame: pd.DataFrame, name: str, time: list[str], keys: list[str]) -> bool:
-    """Whether a column is fixed for each station, or comes back to the few places it tells apart."""
+    """Whether a column is fixed for each station, or keeps returning to a few places."""
     if keys and frame.groupby(keys)[name].nunique().max() <= 1:
         return True
     shared = frame.duplicated(time + keys).sum()
@@ -185,7 +185,11 @@ def _find_places(
     keys = [name for name in keys if frame[name].nunique() > 1 or generic or places]
     keys += [name for name in text if meanings[name] in vocabulary.QUANTITIES]
     if long and not keys and not places:
-        keys = [name for name in text if frame.duplicated([*time, name]).mean() <= 0.2][:1]
+        known = (*vocabulary.VALUES, *vocabulary.ERRORS, *vocabulary.AXES)
+        others = [
+            n for n in free if generic and meanings[n] not in known and _locates(frame, n, time, [])
+        ]
+        keys = [n for n in text + others if frame.duplicated([*time, n]).mean() <= 0.2][:1]
     # x, y and z are coordinates in a long table, and the state of Lorenz-63 in a wide one.
     axes = [name for name in free if meanings[name] in ("x", "y", "z")]
     if not generic:

@@ -20,6 +20,7 @@ _DAYS = (
     rf"([a-z]+,? )?(\d\d?[a-z]{{0,2}}[-/. ]*)?{_MONTH}[-/. ]*(\d\d?[a-z]{{0,2}},? )?\d{{2,4}}",
     rf"\d{{4}}[-/ ]{_MONTH}([-/ ]\d\d?)?",
     r"\d{4}年\d\d?月(\d\d?日)?",
+    rf"[a-z]+ {_MONTH} +\d\d? {_CLOCK} \d{{4}}",  # as C prints them
     r"\d{8}T\d+Z?",
 )
 _DATE = re.compile(rf"({'|'.join(_DAYS)})(T\d\d|[T ,_]+{_CLOCK})?", re.IGNORECASE)
@@ -51,15 +52,15 @@ def parse_times(cells: np.ndarray, options: ReadOptions, where: Callable[[int], 
     def name(index: int) -> str:
         return f"{text[index]!r} at {where(int(np.argmax(codes == index)))}"
 
-    if options.date_format is None and text.str.fullmatch(CLOCK).all():
-        clocks = pd.to_datetime(text, format="mixed")
-        return (clocks - clocks.dt.normalize()).dt.total_seconds().to_numpy()[codes]
-    dates = _parse_dates(text, options, name)
+    clocks = options.date_format is None and text.str.fullmatch(CLOCK).all()
+    dates = _to_dates(text, "mixed") if clocks else _parse_dates(text, options, name)
     if dates.isna().any():
         raise InputError(
             f"Cannot read the time {name(int(dates.isna().argmax()))}. Correct it, or set "
             "data.date_format (such as '%d/%m/%Y') or data.time."
         )
+    if clocks:  # times of day alone count seconds from midnight
+        return (dates - dates.dt.normalize()).dt.total_seconds().to_numpy()[codes]
     return dates.to_numpy("M8[us]")[codes]
 
 

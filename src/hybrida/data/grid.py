@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hybrida.core.errors import InputError
 from hybrida.data.names import AXES, meaning
 
 _CF_AXES = {"degrees_north": "lat", "degree_north": "lat", "latitude": "lat"}
@@ -93,6 +94,8 @@ def _sorted_axis(places: xr.DataArray, name: str) -> tuple[Axis, np.ndarray]:
             points = np.array(labels)
     if points.dtype.kind not in "iuf":
         return Axis(name, role, np.array([*map(_text, points)])), np.arange(len(points))
+    if not np.isfinite(points).all():
+        raise InputError(f"The coordinate {name!r} has missing values. Fill them in, or drop it.")
     if given and role == "lon" and np.ptp(points) < 360:
         points = _unbroken(points.astype(np.float64))
     order = np.argsort(points, kind="stable")

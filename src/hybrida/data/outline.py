@@ -41,22 +41,26 @@ def find_delimiter(lines: list[str], options: ReadOptions) -> str:
                 f"data.delimiter must be a character, tab or space, not {delimiter!r}."
             )
         return delimiter
-    lines = [line[:2000] for line in lines[len(lines) // 2 :][-30:]]  # titles are at the top
-
-    def score(delimiter: str) -> int:
-        rows = [split_cells(line, delimiter) for line in lines]
-        rows = [row for row in rows if len(row) > 1]
-        cells = [cell for row in rows for cell in row] if len(rows) >= len(lines) / 4 else []
-        return sum(sum(map(str.isdigit, cell)) for cell in cells if is_datum(cell))
-
     unquoted_commas = options.decimal == "," and not any('"' in line for line in lines)
-    scores = {
-        delimiter: score(delimiter) for delimiter in ("\t;| " if unquoted_commas else "\t;|, ")
-    }
-    if not (best := max(scores.values())):  # a single column
+    numeric = [line for line in lines if re.search(r"\d", line)]
+    tail = numeric[len(numeric) // 3 :][-30:]  # below any titles
+    scores, headed = {}, []
+    for delimiter in "\t;| " if unquoted_commas else "\t;|, ":
+        rows = [row for line in lines if len(row := split_cells(line, delimiter)) > 1]
+        lower = [row for line in tail if len(row := split_cells(line, delimiter)) > 1]
+        if len(lower) > 0.4 * len(tail):
+            understood = "".join(cell for row in lower for cell in row if is_datum(cell))
+            scores[delimiter] = sum(map(str.isdigit, understood)) / len(lower)
+            if any(len(row) == len(lower[-1]) and not any(map(is_datum, row)) for row in rows):
+                headed.append(delimiter)
+    scores = {delimiter: score for delimiter, score in scores.items() if score}
+    if not scores:  # a single column
         return "\t" if unquoted_commas else ","
-    # Commas and spaces also occur inside cells, so the others win a near tie.
-    return next(delimiter for delimiter in scores if scores[delimiter] >= 0.8 * best)
+    # A header of the same width speaks for a delimiter. Commas and spaces also occur inside
+    # cells, so the others win a near tie.
+    likely = [delimiter for delimiter in scores if delimiter in headed] or list(scores)
+    best = max(scores[delimiter] for delimiter in likely)
+    return next(delimiter for delimiter in likely if scores[delimiter] >= 0.8 * best)
 
 
 def find_outline(rows: dict[int, list[str]], options: ReadOptions) -> Outline:

@@ -114,8 +114,9 @@ def _from_path(path: Path, options: ReadOptions) -> Record:
         return _from_array(array, options)
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old or encrypted Excel file. Save it as .xlsx or .csv.")
+    notes: list[str] = []
     if magic.startswith(b"PK\x03\x04"):
-        text, notes = _sheet_as_text(path, options), []
+        text = _sheet_as_text(path, options)
         options = replace(options, delimiter=",")
     else:
         raw = gzip.decompress(path.read_bytes()) if magic[:2] == b"\x1f\x8b" else path.read_bytes()

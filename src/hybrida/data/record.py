@@ -249,5 +249,5 @@ def as_float64(array: Any) -> np.ndarray:
     if hasattr(array, "detach"):
         array = array.detach().cpu().double()
     if np.ma.isMaskedArray(array):
-        return array.astype(np.float64).filled(np.nan)
+        return np.ma.filled(array.astype(np.float64), np.nan)
     return np.asarray(array, dtype=np.float64)
