@@ -4,6 +4,7 @@ from torch.testing import assert_close
 
 import hybrida as hd
 from tests.methods.contract import Case, Contract, cases
+from tests.methods.ensemble.problems import exact
 from tests.methods.linear import Linear, seeded
 
 
@@ -14,11 +15,17 @@ class TestContract(Contract):
         Case("denkf", lambda k: hd.DEnKF(5, k)),
         Case("tapered enkf", lambda k: hd.EnKF(5, k, hd.GaspariCohn(k)), random=True),
         Case("tapered denkf", lambda k: hd.DEnKF(5, k, hd.GaspariCohn(k))),
+        Case("serial", lambda k: hd.SerialEnKF(5, k), exact(hd.SerialEnKF), model_noise=False),
+        Case("tapered serial", lambda k: hd.SerialEnKF(5, k, hd.GaspariCohn(k))),
+        Case("enkfn", lambda k: hd.EnKFN(5, k), lambda: hd.EnKFN(40_000), 0.05),
+        Case("enoi", lambda k: hd.EnOI(5, k, hd.GaspariCohn(k), spin_up=2)),
     )
 
 
 @pytest.mark.parametrize("members", [4, 7, 12], ids=["fewer", "as many", "more"])
-@pytest.mark.parametrize("step", [hd.enkf_analysis, hd.denkf_analysis, hd.etkf_analysis])
+@pytest.mark.parametrize(
+    "step", [hd.enkf_analysis, hd.denkf_analysis, hd.etkf_analysis, hd.serial_analysis]
+)
 def test_step_gives_the_kalman_mean_and_likelihood_of_its_sample(step, members):
     linear = Linear.random(n=5, m=7)
     ensemble = torch.randn(members, 5, generator=seeded(), dtype=torch.float64)
@@ -27,7 +34,7 @@ def test_step_gives_the_kalman_mean_and_likelihood_of_its_sample(step, members):
     analysis = step(ensemble, ensemble @ linear.operator.T, hd.Observation.of(y, linear.obs_noise))
     assert_close(analysis.ensemble.mean(0), mean[0])
     assert_close(analysis.log_likelihood, evidence)
-    if step is hd.etkf_analysis:
+    if step in (hd.etkf_analysis, hd.serial_analysis):
         assert_close(analysis.ensemble.var(0), var[0])
 
 
@@ -66,7 +73,7 @@ def test_rotation_keeps_mean_and_covariance_and_moves_the_members():
 
 
 @pytest.mark.parametrize("members", [5, 30])
-@pytest.mark.parametrize("method", [hd.EnKF, hd.DEnKF, hd.ETKF])
+@pytest.mark.parametrize("method", [hd.EnKF, hd.DEnKF, hd.ETKF, hd.SerialEnKF, hd.EnKFN])
 def test_float32_survives_a_spread_far_above_the_noise(method, members):
     prior = hd.Gaussian(torch.zeros(2), 1e8)
     system = hd.StateSpace(lambda x: x, lambda x: x.tile(5), prior=prior, obs_noise=1.0)

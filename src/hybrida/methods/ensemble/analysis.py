@@ -2,94 +2,143 @@
 
 Each takes the forecast `ensemble` (..., members, n), what its members would show the observer,
 `predicted` (..., members, m), and one `Observation`. The columns of `ensemble` may be anything
-that is to be updated: the state, earlier states, parameters.
+that is to be updated: the state, earlier states, parameters. Under localisation they are whole
+states side by side.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hybrida.core.observation import Observation
+from hybrida.methods.ensemble.domains import Domains
+from hybrida.methods.ensemble.local import local_increments
 from hybrida.methods.ensemble.localization import Tapers
-from hybrida.methods.ensemble.members import anomalies
+from hybrida.methods.ensemble.members import Analysis, anomalies
 from hybrida.numerics.matrices import IdentityPlusGram, cholesky, cholesky_log_det, identity
 from hybrida.numerics.random import Randomness, normal
-
-
-class Analysis(NamedTuple):
-    """The updated `ensemble` (..., members, n), and the row's Gaussian `log_likelihood` (...)."""
-
-    ensemble: Tensor
-    log_likelihood: Tensor
 
 
 def enkf_analysis(
     ensemble: Tensor,
     predicted: Tensor,
     observation: Observation,
-    tapers: Tapers | None = None,
+    tapers: Tapers | Domains | None = None,
     generator: Randomness = None,
+    *,
+    perturbations: Tensor | None = None,
 ) -> Analysis:
-    """The stochastic EnKF: each member is drawn towards its own perturbed observations."""
-    noise = anomalies(normal(predicted.shape, predicted, generator))
-    departures = observation.departures(predicted) + noise * observation.present.unsqueeze(-2)
-    return _apply_gain(ensemble, predicted, observation, departures, tapers)
+    """The stochastic EnKF: each member is drawn towards its own perturbed observations.
+
+    `perturbations` (..., members, m) have unit variance. By default they are drawn and centred.
+    """
+    if perturbations is None:
+        perturbations = anomalies(normal(predicted.shape, predicted, generator))
+    departures = observation.departures(predicted)
+    perturbed = departures + perturbations * observation.present.unsqueeze(-2)
+    increment, log_likelihood = increments(ensemble, predicted, observation, perturbed, tapers)
+    return Analysis(ensemble + increment, log_likelihood)
 
 
 def denkf_analysis(
-    ensemble: Tensor, predicted: Tensor, observation: Observation, tapers: Tapers | None = None
+    ensemble: Tensor,
+    predicted: Tensor,
+    observation: Observation,
+    tapers: Tapers | Domains | None = None,
 ) -> Analysis:
     """The deterministic EnKF of Sakov and Oke: the full gain on the mean, half on the anomalies."""
     departures = observation.departures(predicted - anomalies(predicted) / 2)
-    return _apply_gain(ensemble, predicted, observation, departures, tapers)
+    increment, log_likelihood = increments(ensemble, predicted, observation, departures, tapers)
+    return Analysis(ensemble + increment, log_likelihood)
 
 
 def etkf_analysis(ensemble: Tensor, predicted: Tensor, observation: Observation) -> Analysis:
     """The symmetric square-root filter, which gives the Kalman mean and covariance exactly."""
     scale = (ensemble.shape[-2] - 1) ** -0.5
-    spread = observation.whiten(anomalies(predicted)).double() * scale
-    departure = observation.departures(predicted.mean(-2, keepdim=True)).double()
+    mean, centre = ensemble.mean(-2, keepdim=True), predicted.mean(-2, keepdim=True)
+    spread = observation.whiten(predicted - centre).double() * scale
+    departure = observation.departures(centre).double()
     precision = IdentityPlusGram(spread)
     half_weights = precision.inverse_root(departure @ spread.mT)
     weights = precision.inverse_root(half_weights).to(ensemble.dtype) * scale
-    prior = anomalies(ensemble)
-    mean = ensemble.mean(-2, keepdim=True) + weights @ prior
+    prior = ensemble - mean
     squares = departure.square().sum((-2, -1)) - half_weights.square().sum((-2, -1))
     log_likelihood = observation.log_density(squares, precision.log_det)
-    return Analysis(mean + precision.inverse_root(prior.mT).mT, log_likelihood)
+    return Analysis(mean + weights @ prior + precision.inverse_root(prior.mT).mT, log_likelihood)
 
 
-def _apply_gain(
+def serial_analysis(
+    ensemble: Tensor, predicted: Tensor, observation: Observation, tapers: Tapers | None = None
+) -> Analysis:
+    """The square-root filter of Whitaker and Hamill, which takes one observation at a time.
+
+    It factors no matrix, and costs m steps of O(members (n + m)). The whitened predictions are
+    updated along with the state, so the operator is applied only once.
+    """
+    members, m = predicted.shape[-2:]
+    # Measured from the observed values, so that the mean of column j is minus its innovation.
+    joint = torch.cat([-observation.departures(predicted), ensemble], dim=-1).double()
+    mean = joint.mean(-2, keepdim=True)
+    root = (joint - mean) * (members - 1) ** -0.5
+    if tapers is not None:
+        weights = torch.cat([tapers.observed, tapers.for_columns(ensemble.shape[-1])]).unbind(-1)
+    misfits, totals = [], []
+    for j in range(m):
+        own, misfit = root[..., j : j + 1], mean[..., j : j + 1]
+        cov = own.mT @ root
+        total = 1 + cov[..., j : j + 1]
+        gain = cov / total if tapers is None else cov * weights[j] / total
+        mean = mean.addcmul(misfit, gain, value=-1)
+        root = root.addcmul(own / (1 + total.rsqrt()), gain, value=-1)
+        misfits.append(misfit.clone())  # a view would keep every step's mean in memory
+        totals.append(total)
+    misfit, total = torch.cat(misfits, -1), torch.cat(totals, -1)
+    log_likelihood = observation.log_density((misfit.square() / total + total.log()).sum((-2, -1)))
+    updated = mean.add(root, alpha=(members - 1) ** 0.5)[..., m:]
+    return Analysis(updated.to(ensemble.dtype), log_likelihood)
+
+
+def increments(
     ensemble: Tensor,
     predicted: Tensor,
     observation: Observation,
     departures: Tensor,
-    tapers: Tapers | None,
-) -> Analysis:
-    """Move each member by the Kalman gain times its whitened row of `departures`.
+    tapers: Tapers | Domains | None,
+) -> tuple[Tensor, Tensor | None]:
+    """The Kalman gain times each whitened row of `departures` (..., r, m), as (..., r, n).
 
-    The smaller of the two Gram matrices is factored, in float64; tapers need the (m, m) one.
+    Also the log-likelihood of their mean. The smaller of the two Gram matrices is factored, in
+    float64; tapers need the (m, m) one.
     """
+    if isinstance(tapers, Domains):
+        return local_increments(ensemble, predicted, observation, departures, tapers)
     members, m = predicted.shape[-2:]
     scale = (members - 1) ** -0.5
-    state, observed = anomalies(ensemble) * scale, anomalies(predicted).double() * scale
+    state, observed = anomalies(ensemble), anomalies(predicted).double() * scale
     departures = departures.double()
     departure = departures.mean(-2, keepdim=True)
-    if tapers is None and members <= m:
-        spread = observation.whiten(observed)
-        factor = cholesky(identity(members, spread) + spread @ spread.mT)
-        projected = spread @ departures.mT
-        weights = torch.cholesky_solve(projected, factor)
-        increment = weights.mT.to(state.dtype) @ state
-        squares = departure.square().sum((-2, -1)) - (projected.mean(-1) * weights.mean(-1)).sum(-1)
-    else:
-        cross, among = state.mT.double() @ observed, observed.mT @ observed
-        if tapers is not None:
-            cross, among = cross * tapers.cross, among * tapers.observed
+    if tapers is not None:
+        cross = state.mT.double() @ (observed * scale) * tapers.for_columns(state.shape[-1])
+        among = observed.mT @ observed * tapers.observed
         factor = cholesky(identity(m, among) + observation.whiten(observation.whiten(among).mT))
         solved = torch.cholesky_solve(departures.mT, factor).mT
         increment = (solved @ observation.whiten(cross).mT).to(state.dtype)
         squares = (solved.mean(-2, keepdim=True) * departure).sum((-2, -1))
-    log_likelihood = observation.log_density(squares, cholesky_log_det(factor))
-    return Analysis(ensemble + increment, log_likelihood)
+        return increment, observation.log_density(squares, cholesky_log_det(factor))
+    spread = observation.whiten(observed)
+    if members <= m:
+        factor = cholesky(identity(members, spread) + spread @ spread.mT)
+        gain = torch.cholesky_solve(spread, factor).mT
+    else:
+        factor = cholesky(identity(m, spread) + spread.mT @ spread)
+        gain = torch.cholesky_solve(spread.mT, factor)
+    squares = ((departure - departure @ gain @ spread) * departure).sum((-2, -1))
+    increment = chain(departures, gain * scale, state)
+    return increment, observation.log_density(squares, cholesky_log_det(factor))
+
+
+def chain(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+    """The product of three matrices in its cheaper order, in the dtype of `right`."""
+    (a, b), (c, d) = left.shape[-2:], right.shape[-2:]
+    if a * c * (b + d) <= b * d * (a + c):
+        return (left @ middle).to(right.dtype) @ right
+    return left.to(right.dtype) @ (middle.to(right.dtype) @ right)

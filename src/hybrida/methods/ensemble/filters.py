@@ -1,92 +1,27 @@
 """Ensemble Kalman filters: one cycle, with the analysis step as the only difference."""
 
-import torch
-from torch import Tensor, nn
+from typing import Any, Literal
 
-from hybrida.core.errors import InputError, check_count
-from hybrida.core.estimate import Belief
+from torch import Tensor
+
+from hybrida.core.covariance import Diagonal
+from hybrida.core.errors import InputError, check_positive
 from hybrida.core.observation import Observation
-from hybrida.core.parameters import Positive
 from hybrida.methods.ensemble.analysis import (
-    Analysis,
     denkf_analysis,
     enkf_analysis,
     etkf_analysis,
+    serial_analysis,
 )
-from hybrida.methods.ensemble.localization import Tapers, tapers
-from hybrida.methods.ensemble.members import anomalies, inflate, moments, rotate
-from hybrida.methods.filter import Filter
-from hybrida.methods.method import Run, Series
-
-
-class EnsembleFilter(Filter):
-    """The cycle that ensemble filters share. A subclass gives `update`.
-
-    Args:
-        members: The ensemble's size.
-        inflation: Scales the forecast's spread before each analysis.
-        localization: A taper of distance, such as `GaspariCohn`. Needs the system's geometry.
-        rotate: Mix the members at random after each analysis.
-        keep_ensemble: Return every analysis ensemble in `Estimate.ensemble`.
-    """
-
-    def __init__(
-        self,
-        members: int,
-        inflation: Tensor | float = 1.0,
-        localization: nn.Module | None = None,
-        *,
-        rotate: bool = False,
-        keep_ensemble: bool = False,
-    ) -> None:
-        super().__init__()
-        self.members = check_count("members", members, 2, "one member has no spread")
-        self.inflation = Positive("inflation", inflation)
-        if localization is not None and not callable(localization):
-            raise InputError(f"localization must be a taper: write GaspariCohn({localization}).")
-        self.localization = localization
-        self.rotate = rotate
-        self.keep_ensemble = keep_ensemble
-
-    def update(
-        self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
-    ) -> Analysis:
-        """The analysis of `ensemble` (..., members, n), observed as `predicted`."""
-        raise NotImplementedError
-
-    def start(self, run: Run) -> Belief:
-        mean = run.prior_mean.unsqueeze(-2)
-        ensemble = mean.expand(*mean.shape[:-2], self.members, -1)
-        draws = run.system.prior.cov.sample(ensemble, run.generator)
-        return {"ensemble": ensemble + anomalies(draws)}
-
-    def forecast(self, run: Run, belief: Belief, time: int) -> Belief:
-        ensemble = run.system.step(belief["ensemble"], time)
-        if run.system.model_noise is not None:
-            # Centred, so that sampling error widens the ensemble without moving it.
-            draws = run.system.model_noise.at(time).sample(ensemble, run.generator)
-            ensemble = ensemble + anomalies(draws)
-        return {"ensemble": ensemble}
-
-    def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
-        forecast = belief["ensemble"]
-        inflated = inflate(forecast, self.inflation().to(forecast))
-        observed = observation.any[..., None, None]
-        inflated = torch.where(observed, inflated, forecast)
-        predicted = run.system.measure(inflated, observation.time)
-        ensemble, log_likelihood = self.update(run, inflated, predicted, observation)
-        if self.rotate:
-            ensemble = torch.where(observed, rotate(ensemble, run.generator), ensemble)
-        mean, var = moments(predicted)
-        fit = {"predicted_mean": mean, "predicted_var": var, "log_likelihoods": log_likelihood}
-        return {"ensemble": ensemble}, fit
-
-    def report(self, belief: Belief) -> Series:
-        mean, var = moments(belief["ensemble"])
-        return {"mean": mean, "var": var} | (belief if self.keep_ensemble else {})
-
-    def _tapers(self, run: Run, time: int) -> Tapers | None:
-        return None if self.localization is None else tapers(self.localization, run, time)
+from hybrida.methods.ensemble.cycle import EnsembleFilter
+from hybrida.methods.ensemble.domains import Domains
+from hybrida.methods.ensemble.finite_size import enkfn_analysis
+from hybrida.methods.ensemble.inflation import Inflating
+from hybrida.methods.ensemble.inversion import projected_analysis
+from hybrida.methods.ensemble.local import letkf_analysis
+from hybrida.methods.ensemble.localization import Localization
+from hybrida.methods.ensemble.members import Analysis
+from hybrida.methods.method import Run
 
 
 class EnKF(EnsembleFilter):
@@ -95,8 +30,12 @@ class EnKF(EnsembleFilter):
     def update(
         self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
     ) -> Analysis:
-        tapers = self._tapers(run, observation.time)
-        return enkf_analysis(ensemble, predicted, observation, tapers, run.generator)
+        if self.inversion is not None:
+            return _project(self, "enkf", run, ensemble, predicted, observation)
+        tapers = self.localise(run, predicted, observation)
+        unit = run.once("unit variance", lambda: Diagonal(1.0))
+        draws = self.perturbations(unit, predicted, run.generator)
+        return enkf_analysis(ensemble, predicted, observation, tapers, perturbations=draws)
 
 
 class DEnKF(EnsembleFilter):
@@ -105,15 +44,104 @@ class DEnKF(EnsembleFilter):
     def update(
         self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
     ) -> Analysis:
-        return denkf_analysis(ensemble, predicted, observation, self._tapers(run, observation.time))
+        if self.inversion is not None:
+            return _project(self, "denkf", run, ensemble, predicted, observation)
+        tapers = self.localise(run, predicted, observation)
+        return denkf_analysis(ensemble, predicted, observation, tapers)
 
 
 class ETKF(EnsembleFilter):
-    """The ensemble transform Kalman filter, with the symmetric square root."""
+    """The ensemble transform Kalman filter, with the symmetric root. Localised, it is the LETKF."""
 
     def update(
         self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
     ) -> Analysis:
-        if self.localization is not None:
-            raise InputError("The ETKF cannot taper covariances: use DEnKF or EnKF to localise.")
+        if self.inversion is not None:
+            return _project(self, "etkf", run, ensemble, predicted, observation)
+        domains = self.localise(run, predicted, observation, local=True)
+        if isinstance(domains, Domains):
+            return letkf_analysis(ensemble, predicted, observation, domains)
         return etkf_analysis(ensemble, predicted, observation)
+
+
+class LETKF(ETKF):
+    """The local ETKF: one small analysis for each place, from the observations near it.
+
+    Time and memory are linear in the number of variables. The likelihood is a true density for
+    every taper: each observation is predicted by a local analysis of those before it in its row.
+    Inflation and half-width can therefore be tuned by its gradient. Without a `localization` this
+    is the global ETKF.
+    """
+
+
+class SerialEnKF(EnsembleFilter):
+    """The serial square-root filter. A `localization` tapers the gain of each observation."""
+
+    def check_options(self) -> None:
+        if self.local or self.inversion is not None:
+            raise InputError(
+                "SerialEnKF inverts nothing and has no domains: localise it with a taper such as "
+                "GaspariCohn, or use ETKF."
+            )
+
+    def update(
+        self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
+    ) -> Analysis:
+        tapers = self.localise(run, predicted, observation)
+        assert not isinstance(tapers, Domains)
+        return serial_analysis(ensemble, predicted, observation, tapers)
+
+
+class EnKFN(EnsembleFilter):
+    """The finite-size EnKF-N: an ETKF that infers, row by row, the inflation for sampling error.
+
+    `certainty` above 1 trusts the ensemble's spread more, which suits nearly linear problems.
+    """
+
+    def __init__(
+        self,
+        members: int,
+        inflation: Inflating = 1.0,
+        localization: Localization | None = None,
+        *,
+        certainty: float = 1.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(members, inflation, localization, **options)
+        self.certainty = check_positive("certainty", certainty)
+
+    def check_options(self) -> None:
+        if self.localization is not None or self.inversion is not None:
+            raise InputError(
+                "EnKFN infers one factor from an exact global analysis. To localise or to invert "
+                "otherwise, use ETKF with inflation=InnovationInflation()."
+            )
+
+    def update(
+        self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
+    ) -> Analysis:
+        return enkfn_analysis(ensemble, predicted, observation, self.certainty)
+
+
+SCHEMES: dict[str, type[EnsembleFilter]] = {
+    "etkf": ETKF,
+    "enkf": EnKF,
+    "denkf": DEnKF,
+    "serial": SerialEnKF,
+    "enkfn": EnKFN,
+}
+
+
+def _project(
+    method: EnsembleFilter,
+    scheme: Literal["enkf", "denkf", "etkf"],
+    run: Run,
+    ensemble: Tensor,
+    predicted: Tensor,
+    observation: Observation,
+) -> Analysis:
+    inversion, noise = method.inversion, run.system.obs_noise.at(observation.time)
+    assert inversion is not None
+    needed = scheme == "enkf" or inversion.sampled
+    draws = method.perturbations(noise, predicted, run.generator) if needed else None
+    return projected_analysis(ensemble, predicted, observation, noise, inversion, scheme, draws)

@@ -1,19 +1,17 @@
-"""Localisation: damping the sample correlations between distant places."""
+"""Localisation: damping the sample correlations that a small ensemble cannot be trusted with."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from hybrida.core.errors import InputError, check_positive
+from hybrida.core.geometry import Points
 from hybrida.core.parameters import Positive
-from hybrida.methods.method import Run
 
-
-class Tapers(NamedTuple):
-    """Weights on the covariances of state with observations (n, m), and among these (m, m)."""
-
-    cross: Tensor
-    observed: Tensor
+Taper = Callable[[Tensor], Tensor]
+"""Maps distances to weights. An attribute `reach` says from where on they are all zero."""
 
 
 class GaspariCohn(nn.Module):
@@ -23,6 +21,11 @@ class GaspariCohn(nn.Module):
         super().__init__()
         self.half_width = Positive("half_width", half_width, learn)
 
+    @property
+    def reach(self) -> float:
+        """The distance beyond which the weight is zero."""
+        return 2 * float(self.half_width().detach())
+
     def forward(self, distance: Tensor) -> Tensor:
         r = distance / self.half_width().to(distance)
         near, far = r.clamp(max=1), r.clamp(1, 2)
@@ -31,14 +34,51 @@ class GaspariCohn(nn.Module):
         return torch.where(r <= 1, inner, outer)
 
 
-def tapers(localization: nn.Module, run: Run, time: int) -> Tapers:
-    """The weights that `localization` gives the covariances at row `time`."""
-    system, like = run.system, run.prior_mean
+class DistanceCutoff(nn.Module):
+    """Use the observations within `radius` at full weight, and no others.
 
-    def compute() -> Tapers:
-        places = system.obs_locations(like, time)
-        assert system.geometry is not None  # obs_locations has checked
-        distances = system.geometry.distances(b=places), system.geometry.distances(places, places)
-        return Tapers(*(localization(distance).to(like) for distance in distances))
+    A step is no correlation function, so it always acts through a local analysis.
+    """
 
-    return run.once("tapers", compute) if system.is_autonomous else compute()
+    def __init__(self, radius: float) -> None:
+        super().__init__()
+        self.reach = check_positive("radius", radius)
+
+    def forward(self, distance: Tensor) -> Tensor:
+        return (distance <= self.reach).to(distance)
+
+
+class CorrelationCutoff(nn.Module):
+    """Update each variable from the observations whose correlation with it passes `threshold`.
+
+    It acts through a local analysis, needs no geometry, and compares all n m pairs. With a `taper`
+    of distance it compares only those within its reach. Spurious correlations have a standard
+    deviation of members^(-1/2), and two or three times that is a usual threshold.
+    """
+
+    def __init__(self, threshold: float, taper: Taper | None = None) -> None:
+        super().__init__()
+        if not 0 <= threshold < 1:
+            raise InputError(f"threshold is a correlation, from 0 to below 1, not {threshold!r}.")
+        self.threshold = threshold
+        self.taper = taper
+
+
+Localization = Taper | CorrelationCutoff
+
+
+class Tapers(NamedTuple):
+    """Weights on the covariances of state with observations (n, m), and among these (m, m)."""
+
+    cross: Tensor
+    observed: Tensor
+
+    @classmethod
+    def of(cls, taper: Taper, geometry: Points, places: Tensor) -> "Tapers":
+        """The weights that `taper` gives to observations at `places` (m, d)."""
+        return cls(taper(geometry.distances(b=places)), taper(geometry.distances(places, places)))
+
+    def for_columns(self, columns: int) -> Tensor:
+        """`cross` (columns, m), for an ensemble that holds several states side by side."""
+        copies = columns // len(self.cross)
+        return self.cross if copies == 1 else self.cross.repeat(copies, 1)

@@ -1,10 +1,18 @@
 """Operations on the members of an ensemble (..., members, n) that keep its mean."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from hybrida.numerics.matrices import identity
 from hybrida.numerics.random import Randomness, normal
+
+
+class Analysis(NamedTuple):
+    """The updated `ensemble` (..., members, n), and the row's `log_likelihood` (...) if wanted."""
+
+    ensemble: Tensor
+    log_likelihood: Tensor | None
 
 
 def anomalies(ensemble: Tensor) -> Tensor:
@@ -18,9 +26,24 @@ def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     return mean.squeeze(-2), (ensemble - mean).square().sum(-2) / (ensemble.shape[-2] - 1)
 
 
+def deviation(ensemble: Tensor) -> Tensor:
+    """The standard deviation (..., 1, n); 1 where there is no spread, so that it can divide."""
+    var = moments(ensemble)[1].unsqueeze(-2)
+    return var.masked_fill(var == 0, 1).sqrt()
+
+
 def inflate(ensemble: Tensor, factor: Tensor | float) -> Tensor:
     """Widen `ensemble` (..., members, n) about its mean, multiplying its spread by `factor`."""
     return ensemble + (factor - 1) * anomalies(ensemble)
+
+
+def random_frame(members: int, size: int, like: Tensor, generator: Randomness = None) -> Tensor:
+    """Orthonormal columns (..., members, size) that each sum to zero, drawn uniformly.
+
+    `like` (..., any, any) gives the batch shape, dtype and device; `size` is below `members`.
+    """
+    q, r = torch.linalg.qr(anomalies(normal((*like.shape[:-2], members, size), like, generator)))
+    return q * r.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
 
 
 def rotate(ensemble: Tensor, generator: Randomness = None) -> Tensor:
@@ -28,10 +51,10 @@ def rotate(ensemble: Tensor, generator: Randomness = None) -> Tensor:
 
     The rotation is uniform among those that leave the vector of ones alone. Costs O(members^3).
     """
-    *batch, members, _ = ensemble.shape
-    q, r = torch.linalg.qr(normal((*batch, members - 1, members - 1), ensemble, generator))
-    rotation = q * r.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
-    # The columns of a Householder reflection, less the first, span the zero-sum vectors.
-    axis = identity(members, ensemble)[0] + members**-0.5
-    basis = (identity(members, ensemble) - torch.outer(axis, axis) / axis[0])[:, 1:]
-    return ensemble.mean(dim=-2, keepdim=True) + basis @ rotation @ basis.mT @ anomalies(ensemble)
+    members = ensemble.shape[-2]
+    mean = ensemble.mean(dim=-2, keepdim=True)
+    first, others = (ensemble - mean).split([1, members - 1], dim=-2)
+    # A Householder reflection leaves members - 1 rows with the anomalies' own Gram matrix.
+    rows = others.add(first, alpha=-1 / (1 + members**0.5))
+    # Centred again, because a nearly singular draw leaves rounding error in the frame's sums.
+    return mean + anomalies(random_frame(members, members - 1, ensemble, generator)) @ rows

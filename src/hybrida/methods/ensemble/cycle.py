@@ -1,0 +1,188 @@
+"""The cycle that every ensemble Kalman filter shares, and the options that plug into it."""
+
+import dataclasses
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from hybrida.core.errors import InputError, check_count, check_positive
+from hybrida.core.estimate import Belief
+from hybrida.core.observation import Observation
+from hybrida.methods.ensemble.domains import Domains
+from hybrida.methods.ensemble.inflation import Inflating, Measure, as_inflation
+from hybrida.methods.ensemble.inversion import Inversion, Unfactored
+from hybrida.methods.ensemble.localization import (
+    CorrelationCutoff,
+    DistanceCutoff,
+    Localization,
+    Tapers,
+)
+from hybrida.methods.ensemble.members import Analysis, moments, rotate
+from hybrida.methods.ensemble.sampling import Sampling
+from hybrida.methods.ensemble.stacking import Stacked
+from hybrida.methods.filter import Filter
+from hybrida.methods.method import Run, Series
+
+
+class EnsembleFilter(Filter):
+    """The cycle that ensemble filters share. A subclass gives `update`.
+
+    Args:
+        members: The ensemble's size.
+        inflation: A factor on the forecast's spread, any `Inflation`, or a list of them.
+        localization: A taper of distance such as `GaspariCohn`, which needs the system's geometry,
+            or a `CorrelationCutoff`.
+        rotate: Mix the members at random after each analysis.
+        keep_ensemble: Return every analysis ensemble in `Estimate.ensemble`.
+        local: Analyse each place by itself, in linear time, instead of tapering covariances.
+        tile: Let the variables in one box of this side share a local analysis.
+        likelihood: Whether to compute it. A local analysis is faster without.
+        inversion: `SubspaceInversion` or `PseudoInversion`, in place of the exact inverse.
+        sampling: How the first ensemble and the model noise are drawn.
+        perturbations: How observation errors are drawn, where the analysis needs draws.
+    """
+
+    def __init__(
+        self,
+        members: int,
+        inflation: Inflating = 1.0,
+        localization: Localization | None = None,
+        *,
+        rotate: bool = False,
+        keep_ensemble: bool = False,
+        local: bool = False,
+        tile: float | None = None,
+        likelihood: bool = True,
+        inversion: Inversion | None = None,
+        sampling: Sampling | None = None,
+        perturbations: Sampling | None = None,
+    ) -> None:
+        super().__init__()
+        self.members = check_count("members", members, 2, "one member has no spread")
+        self.inflation = as_inflation(inflation)
+        if localization is not None and not callable(localization):
+            raise InputError(f"localization must be a taper: write GaspariCohn({localization}).")
+        if not isinstance(inversion, Inversion | None):
+            raise InputError("inversion must be SubspaceInversion() or PseudoInversion().")
+        if not all(isinstance(each, Sampling | None) for each in (sampling, perturbations)):
+            raise InputError('sampling and perturbations take a Sampling, as Sampling("variance").')
+        self.localization = localization
+        self.rotate = rotate
+        self.keep_ensemble = keep_ensemble
+        self.tile = None if tile is None else check_positive("tile", tile)
+        cutoff = isinstance(localization, CorrelationCutoff | DistanceCutoff)
+        self.local = local or cutoff or tile is not None
+        self.likelihood = likelihood
+        self.inversion = inversion
+        self.sampling = sampling or Sampling()
+        self.perturbations = perturbations or Sampling()
+        self.check_options()
+
+    def check_options(self) -> None:
+        """Refuse the options that this filter's analysis cannot honour."""
+        if self.inversion is not None and self.localization is not None:
+            raise InputError("An inversion is global: leave out either it or the localization.")
+
+    def update(
+        self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
+    ) -> Analysis:
+        """The analysis of `ensemble` (..., members, c n), observed as `predicted`."""
+        raise NotImplementedError
+
+    def prepare(self, run: Run) -> Run:
+        """`run`, with the observation errors left unfactored if an inversion will handle them."""
+        if self.inversion is None:
+            return run
+        system = run.system.replace(obs_noise=Unfactored(run.system.obs_noise))
+        return dataclasses.replace(run, system=system)
+
+    def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        return super().assimilate(self.prepare(run), belief)
+
+    def start(self, run: Run) -> Belief:
+        mean = run.prior_mean.unsqueeze(-2)
+        ensemble = mean.expand(*mean.shape[:-2], self.members, -1)
+        return {"ensemble": ensemble + self.sampling(run.system.prior.cov, ensemble, run.generator)}
+
+    def forecast(self, run: Run, belief: Belief, time: int) -> Belief:
+        ensemble, noise = run.system.step(belief["ensemble"], time), run.system.model_noise
+        if noise is not None:
+            ensemble = ensemble + self.sampling(noise.at(time), ensemble, run.generator)
+        return belief | {"ensemble": ensemble}
+
+    def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
+        measure = partial(run.system.measure, time=observation.time)
+        return self.condition(run, belief, observation, measure)
+
+    def condition(
+        self, run: Run, belief: Belief, observation: Observation, measure: Measure
+    ) -> tuple[Belief, Series]:
+        """Inflate, update and rotate `belief["ensemble"]`, which `measure` maps to predictions.
+
+        Columns in `belief["earlier"]` are updated and rotated with it, but not inflated.
+        """
+        belief = self.inflation.before(run, belief, observation, measure)
+        prior = belief["ensemble"]
+        predicted = measure(prior)
+        blocks = {"ensemble": prior, "earlier": belief.get("earlier")}
+        blocks["probe"] = self.inflation.probe(run, prior)
+        parts = {name: block for name, block in blocks.items() if block is not None}
+        joint = torch.cat(list(parts.values()), dim=-1) if len(parts) > 1 else prior
+        joint, log_likelihood = self.update(run, joint, predicted, observation)
+        if self.rotate:
+            observed = observation.any[..., None, None]
+            joint = torch.where(observed, rotate(joint, run.generator), joint)
+        sizes = [part.shape[-1] for part in parts.values()]
+        parts = dict(zip(parts, joint.split(sizes, -1) if sizes[1:] else [joint], strict=True))
+        probe = parts.pop("probe", None)
+        belief = self.inflation.after(belief | parts, prior, probe)
+        mean, var = moments(predicted)
+        fit = {"predicted_mean": mean, "predicted_var": var}
+        if self.likelihood and log_likelihood is not None:
+            fit["log_likelihoods"] = log_likelihood
+        if "inflation" in belief:
+            fit["inflation"] = belief.pop("inflation")
+        return belief, fit
+
+    def report(self, belief: Belief) -> Series:
+        ensemble = belief["ensemble"]
+        mean, var = moments(ensemble)
+        return {"mean": mean, "var": var} | ({"ensemble": ensemble} if self.keep_ensemble else {})
+
+    def localise(
+        self, run: Run, predicted: Tensor, observation: Observation, local: bool = False
+    ) -> Tapers | Domains | None:
+        """The tapers or domains of this row, worked out anew only if the observations moved."""
+        taper, threshold, system = self.localization, None, run.system
+        if taper is None:
+            return None
+        kept = run.once(("localization", predicted.shape[-1]), dict)
+        if kept and system.is_autonomous:
+            return kept["plan"]
+        if isinstance(taper, CorrelationCutoff):
+            taper, threshold = taper.taper, taper.threshold
+        if taper is None:
+            everywhere = Domains.everywhere(system.n, predicted, self.likelihood)
+            kept["plan"] = dataclasses.replace(everywhere, threshold=threshold)
+            return kept["plan"]
+        times = observation.times if isinstance(observation, Stacked) else (observation.time,)
+        places = torch.cat([system.obs_locations(run.prior_mean, time) for time in times])
+        if kept and torch.equal(places, kept["places"]):
+            return kept["plan"]
+        assert system.geometry is not None  # obs_locations has checked
+        kept["places"] = places
+        if local or self.local:
+            load = predicted[..., 0].numel()
+            domains = Domains.near(
+                taper,
+                system.geometry,
+                places,
+                tile=self.tile,
+                likelihood=self.likelihood,
+                load=load,
+            )
+            kept["plan"] = dataclasses.replace(domains, threshold=threshold)
+        else:
+            kept["plan"] = Tapers.of(taper, system.geometry, places)
+        return kept["plan"]

@@ -1,0 +1,130 @@
+"""The plan of a local analysis: which variables share a domain, and which observations it uses."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hybrida.core.geometry import Points
+from hybrida.core.neighbours import neighbours
+from hybrida.methods.ensemble.localization import Taper
+
+_CHUNK = 2**18
+"""The numbers gathered at a time: enough to hide Python's overhead, few enough to stay in cache."""
+
+
+class Chunk(NamedTuple):
+    """For a run of k domains, the `index` (k, p) of their observations and `scale` (k, p, 1).
+
+    The scale is the root of the taper's weight, and zero where a domain has fewer than p.
+    """
+
+    index: Tensor
+    scale: Tensor
+
+
+@dataclass(frozen=True)
+class Domains:
+    """Everything about a local analysis that stays the same from one row to the next.
+
+    Attributes:
+        n: The number of state variables.
+        chunks: The observations of each domain.
+        earlier: For each observation, those near it that precede it; the likelihood needs them.
+        columns: (domains, q), the variables of each domain, padded. None if each has its own.
+        slots: (n,), where each variable stands in the flattened `columns`.
+        threshold: The least correlation at which an observation is used, if any.
+    """
+
+    n: int
+    chunks: list[Chunk]
+    earlier: list[Chunk] | None
+    columns: Tensor | None = None
+    slots: Tensor | None = None
+    threshold: float | None = None
+
+    @classmethod
+    def near(
+        cls,
+        taper: Taper,
+        geometry: Points,
+        places: Tensor,
+        *,
+        tile: float | None = None,
+        likelihood: bool = True,
+        load: int = 20,
+    ) -> "Domains":
+        """One domain for each place of `geometry`, with the observations at `places` (m, d).
+
+        With `tile`, the variables in one box of that side share a domain at their centroid. `load`
+        is the number of members times that of problems, and only sets the size of the chunks.
+        """
+        reach, pairs = getattr(taper, "reach", math.inf), max(1, _CHUNK // load)
+
+        def search(centres: Tensor, only_earlier: bool) -> Iterator[Chunk]:
+            done = 0
+            for index, found in neighbours(geometry, centres, places, reach, pairs):
+                own = torch.arange(done, done + len(index), device=index.device).unsqueeze(-1)
+                done += len(index)
+                if only_earlier:
+                    index, found = _compact(index, found & (index < own))
+                weight = taper(geometry.distance(centres[own], places[index])).double()
+                used = found & (weight > 0)
+                # The root's slope is infinite at zero, which would turn the gradient into NaN.
+                yield Chunk(index, (weight.masked_fill(~used, 1).sqrt() * used).unsqueeze(-1))
+
+        centres, columns, slots = _group(geometry.coordinates, tile)
+        earlier = list(search(places, True)) if likelihood else None
+        return cls(geometry.size, list(search(centres, False)), earlier, columns, slots)
+
+    @classmethod
+    def everywhere(cls, n: int, predicted: Tensor, likelihood: bool = True) -> "Domains":
+        """One domain for each of `n` variables, with all of `predicted` (..., members, m)."""
+        m = predicted.shape[-1]
+        size = max(1, _CHUNK // predicted.numel())
+        index = torch.arange(m, device=predicted.device)
+        ones = predicted.new_ones(1, m, 1, dtype=torch.float64)
+        sizes = [min(size, n - start) for start in range(0, n, size)]
+        chunks = [Chunk(index.expand(k, m), ones.expand(k, m, 1)) for k in sizes]
+        if not likelihood:
+            return cls(n, chunks, None)
+        before = [(index < own.unsqueeze(-1)).unsqueeze(-1) for own in index.split(size)]
+        return cls(n, chunks, [Chunk(index.expand(len(mask), m), mask) for mask in before])
+
+    def split(self, ensemble: Tensor) -> Tensor:
+        """Regroup c states side by side, (..., members, c n), as (..., domains, q c, members)."""
+        rows = ensemble.unflatten(-1, (-1, self.n)).transpose(-3, -1)
+        return rows if self.columns is None else rows[..., self.columns, :, :].flatten(-3, -2)
+
+    def join(self, rows: Tensor) -> Tensor:
+        """The inverse of `split`."""
+        if self.columns is not None:
+            rows = rows.unflatten(-2, (self.columns.shape[-1], -1)).flatten(-4, -3)
+            rows = rows[..., self.slots, :, :]
+        return rows.transpose(-3, -1).flatten(-2)
+
+
+def _compact(index: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
+    """Move what was `found` (k, p) to the front of each row, and drop the columns left empty."""
+    order = found.argsort(dim=-1, descending=True, stable=True)
+    order = order[:, : max(1, int(found.sum(-1).max()))]
+    return index.gather(-1, order), found.gather(-1, order)
+
+
+def _group(points: Tensor, tile: float | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The centres (domains, d), `columns` and `slots` of the domains that cover `points` (n, d)."""
+    keys = points.detach() if tile is None else ((points - points.amin(0)) / tile).floor()
+    label = torch.zeros(len(points), dtype=torch.long, device=points.device)
+    for axis in keys.unbind(-1):  # unique(dim=0) is a hundred times slower
+        combined = label * len(points) + axis.unique(return_inverse=True)[1]
+        _, label, sizes = combined.unique(return_inverse=True, return_counts=True)
+    if len(sizes) == len(points):
+        return points, None, None
+    centres = points.new_zeros(len(sizes), points.shape[-1]).index_add(0, label, points)
+    position = label.argsort(stable=True).argsort() - (sizes.cumsum(0) - sizes)[label]
+    columns = label.new_zeros(len(sizes), int(sizes.max()))
+    columns[label, position] = torch.arange(len(points), device=points.device)
+    return centres / sizes.unsqueeze(-1), columns, label * columns.shape[-1] + position

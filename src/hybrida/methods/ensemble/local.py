@@ -1,0 +1,135 @@
+"""Local analysis: each domain is updated by itself, from the observations near it.
+
+An observation's error variance is divided by the taper's weight. Correlated errors are whitened
+first, and each whitened observation keeps the place of the original. Domains are batched in
+chunks, so time and memory are linear in their number. All is computed in float64.
+"""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from hybrida.core.observation import Observation
+from hybrida.methods.ensemble.domains import Chunk, Domains
+from hybrida.methods.ensemble.members import Analysis, anomalies
+from hybrida.numerics.chebyshev import inverse_powers
+from hybrida.numerics.matrices import cholesky, identity
+
+Step = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""From a domain's anomalies (..., q, members), its whitened observed anomalies (..., p, members)
+scaled to a covariance's root, and its departures (..., p, r), to a result (..., q, any)."""
+
+
+def letkf_analysis(
+    ensemble: Tensor, predicted: Tensor, observation: Observation, domains: Domains
+) -> Analysis:
+    """The symmetric square-root analysis in each of `domains`."""
+    scale, tolerance = (ensemble.shape[-2] - 1) ** -0.5, torch.finfo(ensemble.dtype).eps
+
+    def step(prior: Tensor, spread: Tensor, departure: Tensor) -> Tensor:
+        half, full = inverse_powers(spread, prior, tolerance)
+        return half.add((full * (departure.mT @ spread)).sum(-1, keepdim=True), alpha=scale)
+
+    mean, centre = ensemble.mean(-2, keepdim=True), predicted.mean(-2, keepdim=True)
+    table = _table(predicted - centre, observation, observation.departures(centre))
+    updated = _in_domains(step, ensemble - mean, table, domains)
+    return Analysis(mean + updated, _log_likelihood(table, 1, observation, domains))
+
+
+def local_increments(
+    ensemble: Tensor,
+    predicted: Tensor,
+    observation: Observation,
+    departures: Tensor,
+    domains: Domains,
+) -> tuple[Tensor, Tensor | None]:
+    """Each domain's gain times whitened `departures` (..., r, m), and the log-likelihood."""
+    scale = (ensemble.shape[-2] - 1) ** -0.5
+    table = _table(anomalies(predicted), observation, departures)
+    increments = _in_domains(
+        lambda prior, spread, rows: _gain(prior, spread) @ rows,
+        anomalies(ensemble) * scale,
+        table,
+        domains,
+    )
+    return increments, _log_likelihood(table, departures.shape[-2], observation, domains)
+
+
+def _table(observed: Tensor, observation: Observation, departures: Tensor) -> Tensor:
+    """One row (..., m, members + r) for each observation, so that one gather fetches it all."""
+    spread = observation.whiten(observed).double() * (observed.shape[-2] - 1) ** -0.5
+    return torch.cat([spread.mT, departures.mT], dim=-1)
+
+
+def _in_domains(step: Step, prior: Tensor, table: Tensor, domains: Domains) -> Tensor:
+    rows = _in_chunks(step, domains.split(prior), table, domains.chunks, domains.threshold)
+    return domains.join(rows)
+
+
+def _in_chunks(
+    step: Step, rows: Tensor, table: Tensor, chunks: list[Chunk], threshold: float | None
+) -> Tensor:
+    """Apply `step` to `rows` (..., domains, q, members), each with its own part of `table`."""
+    members, results = rows.shape[-1], []
+    parts = rows.split([len(chunk.index) for chunk in chunks], -3) if chunks[1:] else [rows]
+    for chunk, part, gathered in zip(chunks, parts, _gather(table, chunks), strict=True):
+        local = gathered.unflatten(-2, chunk.index.shape) * chunk.scale
+        prior = part.double().contiguous()
+        if threshold is not None:  # each variable makes its own choice, so it gets its own axis
+            used = _correlated(prior.detach(), local.detach()[..., :members], threshold)
+            local, prior = local.unsqueeze(-3) * used.unsqueeze(-1), prior.unsqueeze(-2)
+        result = step(prior, local[..., :members], local[..., members:]).to(rows.dtype)
+        results.append(result if threshold is None else result.squeeze(-2))
+    return torch.cat(results, -3) if results[1:] else results[0]
+
+
+def _gather(table: Tensor, chunks: list[Chunk]) -> Iterable[Tensor]:
+    indices = (chunk.index.flatten() for chunk in chunks)
+    if not table.requires_grad:
+        return (table.index_select(-2, index) for index in indices)
+    # The gradient of each gather is as large as the table, so many would cost quadratic time.
+    sizes = [chunk.index.numel() for chunk in chunks]
+    return table.index_select(-2, torch.cat(list(indices))).split(sizes, -2)
+
+
+def _correlated(rows: Tensor, spread: Tensor, threshold: float) -> Tensor:
+    """Whether (..., q, p) the correlations of two sets of anomalies pass `threshold`."""
+    norms = rows.norm(dim=-1).unsqueeze(-1) * spread.norm(dim=-1).unsqueeze(-2)
+    return (rows @ spread.mT).abs() > threshold * norms
+
+
+def _gain(rows: Tensor, spread: Tensor) -> Tensor:
+    """rows S^T (I + S S^T)^-1, (..., q, p), by way of the smaller Gram matrix of S = `spread`."""
+    p, members = spread.shape[-2:]
+    if p < members:
+        factor = cholesky(identity(p, spread) + spread @ spread.mT)
+        return torch.cholesky_solve((rows @ spread.mT).mT, factor).mT
+    factor = cholesky(identity(members, spread) + spread.mT @ spread)
+    return torch.cholesky_solve(rows.mT, factor).mT @ spread.mT
+
+
+def _log_likelihood(
+    table: Tensor, r: int, observation: Observation, domains: Domains
+) -> Tensor | None:
+    """The sum of log p(y[j] | y[:j]), each from a local analysis at the place of y[j].
+
+    Every factor is a normal density whose moments depend on earlier entries alone, so the product
+    integrates to one whatever the taper. No taper can gain by counting an observation twice, or
+    by fitting the value that it is scored on. With a taper of 1 this is the chain rule, and exact.
+    """
+    if domains.earlier is None:
+        return None
+
+    def predict(own: Tensor, spread: Tensor, departure: Tensor) -> Tensor:
+        gain = _gain(own, spread)
+        var = ((own - gain @ spread) * own).sum(-1, keepdim=True)
+        return torch.cat([gain @ departure, var], dim=-1)
+
+    if r > 1:
+        table = torch.cat([table[..., :-r], table[..., -r:].mean(-1, keepdim=True)], dim=-1)
+    own = table[..., :-1].unsqueeze(-2)
+    moments = _in_chunks(predict, own, table, domains.earlier, domains.threshold)
+    shift, var = moments.squeeze(-2).unbind(-1)
+    squares = (table[..., -1] - shift).square() / (1 + var)
+    return observation.log_density((squares + var.log1p()).sum(-1))
