@@ -1,6 +1,16 @@
 """Methods that carry a mean and a covariance."""
 
 from hybrida.methods.kalman.filter import KalmanFilter, kalman_analysis
+from hybrida.methods.kalman.interpolation import OptimalInterpolation
+from hybrida.methods.kalman.reduced import ReducedRankFilter
 from hybrida.methods.kalman.smoother import KalmanSmoother
+from hybrida.methods.kalman.unscented import UnscentedKalmanFilter
 
-__all__ = ["KalmanFilter", "KalmanSmoother", "kalman_analysis"]
+__all__ = [
+    "KalmanFilter",
+    "KalmanSmoother",
+    "OptimalInterpolation",
+    "ReducedRankFilter",
+    "UnscentedKalmanFilter",
+    "kalman_analysis",
+]

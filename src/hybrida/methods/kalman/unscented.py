@@ -1,0 +1,91 @@
+"""The unscented Kalman filter, which samples the model at a few points instead of linearising."""
+
+import torch
+from torch import Tensor
+
+from hybrida.core.errors import InputError, check_positive
+from hybrida.core.estimate import Belief
+from hybrida.core.observation import Observation
+from hybrida.methods.kalman.factored import factored_analysis
+from hybrida.methods.kalman.filter import KalmanFilter
+from hybrida.methods.method import Run, Series
+from hybrida.numerics.derivatives import Function
+from hybrida.numerics.factors import covariance_factor
+from hybrida.numerics.matrices import symmetrise
+
+
+def unscented_transform(
+    function: Function, mean: Tensor, modes: Tensor, alpha: float, beta: float, kappa: float
+) -> tuple[Tensor, Tensor]:
+    """The mean (..., q) of `function` of N(`mean`, `modes`^T `modes`), and its covariance's factor.
+
+    The factor (..., 2n + 1, q) holds the slope along each row of `modes` (..., n, n), and then the
+    parts due to curvature, which are uncorrelated with the input. This is the scaled transform of
+    Julier, regrouped into squares so that the centre point's negative weight does no harm.
+    """
+    n = modes.shape[-2]
+    reach = alpha * (n + kappa) ** 0.5
+    offsets = torch.cat([torch.zeros_like(modes[..., :1, :]), modes, -modes], dim=-2)
+    centre, ahead, behind = function(mean.unsqueeze(-2) + reach * offsets).split([1, n, n], dim=-2)
+    bends = (ahead + behind - 2 * centre) / (2 * reach**2)
+    shift = bends.sum(-2, keepdim=True)
+    parts = [
+        (ahead - behind) / (2 * reach),
+        reach * (bends - shift / n),
+        (beta + alpha**2 * kappa / n) ** 0.5 * shift,
+    ]
+    return (centre + shift).squeeze(-2), torch.cat(parts, dim=-2)
+
+
+class UnscentedKalmanFilter(KalmanFilter):
+    """A Kalman filter whose moments come from 2n + 1 runs of the model, with no derivatives.
+
+    Costs O(n^3) a row, and is linear in the number of independent observations.
+
+    Args:
+        inflation: Scales the forecast's standard deviations before each analysis.
+        alpha, kappa: The points lie alpha sqrt(n + kappa) standard deviations from the mean.
+        beta: The weight of curvature in the covariance; 2 suits a Gaussian.
+    """
+
+    def __init__(
+        self,
+        inflation: Tensor | float = 1.0,
+        *,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+    ) -> None:
+        super().__init__(inflation)
+        self.alpha, self.beta, self.kappa = check_positive("alpha", alpha), beta, kappa
+
+    def forecast(self, run: Run, belief: Belief, time: int) -> Belief:
+        modes = covariance_factor(belief["cov"])
+        mean, factor = self._transform(lambda x: run.system.step(x, time), belief["mean"], modes)
+        cov = symmetrise(factor.mT @ factor)
+        noise = run.system.model_noise
+        return {"mean": mean, "cov": cov if noise is None else cov + noise.at(time).dense(mean)}
+
+    def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
+        mean = belief["mean"]
+        inflation = torch.where(observation.any, self.inflation().to(mean), 1)
+        modes = covariance_factor(belief["cov"]) * inflation[..., None, None]
+        predicted, responses = self._transform(
+            lambda x: run.system.measure(x, observation.time), mean, modes
+        )
+        modes = torch.nn.functional.pad(modes, (0, 0, 0, mean.shape[-1] + 1))
+        mean, modes, evidence = factored_analysis(mean, modes, predicted, responses, observation)
+        return {"mean": mean, "cov": symmetrise(modes.mT @ modes)}, {
+            "predicted_mean": predicted,
+            "predicted_var": responses.square().sum(-2),
+            "log_likelihoods": evidence,
+        }
+
+    def _transform(self, function: Function, mean: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
+        n = mean.shape[-1]
+        if not (n + self.kappa > 0 and self.beta + self.alpha**2 * self.kappa / n >= 0):
+            raise InputError(
+                f"beta={self.beta} and kappa={self.kappa} can give negative variances for {n} "
+                "variables. Keep kappa above -n, and beta at least -alpha^2 kappa / n."
+            )
+        return unscented_transform(function, mean, modes, self.alpha, self.beta, self.kappa)
