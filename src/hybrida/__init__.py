@@ -1,11 +1,13 @@
 """Differentiable data assimilation in PyTorch."""
 
-from hybrida import models, scores
+from hybrida import learning, models, scores, surrogates
+from hybrida.core.black_box import BlackBox
 from hybrida.core.covariance import Covariance, Dense, Diagonal, LowRank, TimeVarying
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.estimate import Estimate, State
 from hybrida.core.geometry import Grid, Points, Ring
+from hybrida.core.memory import with_coloured_noise, with_history
 from hybrida.core.observation import Observation
 from hybrida.core.operators import Identity, Interpolation, Selection
 from hybrida.core.simulation import rollout, simulate

@@ -1,0 +1,125 @@
+"""What training minimises. Plain torch: call an objective, and backpropagate its loss."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from hybrida.core.errors import InputError, check_count
+from hybrida.core.estimate import State
+from hybrida.core.observation import Observation
+from hybrida.core.parameters import Positive
+from hybrida.core.system import StateSpace
+from hybrida.methods.method import Method
+from hybrida.methods.windowed import Windowed
+from hybrida.numerics.random import Randomness
+
+
+class Outcome(NamedTuple):
+    """The `loss` for each observed value, and the detached `state` for the rows that follow."""
+
+    loss: Tensor
+    state: State | None
+
+
+class Objective(nn.Module):
+    """A loss on a stretch of rows `y` (..., T + lookahead, m).
+
+    The call moves `state` on by T rows. The last `lookahead` rows are only looked at, so the next
+    stretch begins with them. Gradients stop at `state`: that is truncated backpropagation.
+    """
+
+    lookahead: int = 0
+    rows: int | None = None
+    """The number of rows T that each call must get, if it matters."""
+
+    def forward(
+        self,
+        system: StateSpace,
+        y: Tensor,
+        state: State | None = None,
+        generator: Randomness = None,
+    ) -> Outcome:
+        raise NotImplementedError
+
+
+def per_observation(total: Tensor, y: Tensor) -> Tensor:
+    """The sum of `total` over the number of values observed in `y`."""
+    return total.sum() / (~y.isnan()).sum().clamp(min=1)
+
+
+class FilterLikelihood(Objective):
+    """The negative log-likelihood of the observations under a filter, such as an EnKF."""
+
+    def __init__(self, method: Method) -> None:
+        super().__init__()
+        self.method = method
+
+    def forward(
+        self,
+        system: StateSpace,
+        y: Tensor,
+        state: State | None = None,
+        generator: Randomness = None,
+    ) -> Outcome:
+        estimate = self.method(system, y, state=state, generator=generator)
+        if estimate.log_likelihood is None:
+            name = type(self.method).__name__
+            raise InputError(f"{name} gives no likelihood: train with a Kalman or ensemble filter.")
+        return Outcome(-per_observation(estimate.log_likelihood, y), estimate.state.detach())
+
+
+class AnalysisForecast(Objective):
+    """How well a forecast from a window's analysis predicts the `lead` rows after the window.
+
+    Rows inside the window would reward fitting the noise. The gradient flows through the forecast
+    and through the analysis itself. The loss is a normal negative log-density, whose variance is
+    the observation error's times a learned factor for each lead.
+    """
+
+    def __init__(self, method: Windowed, lead: int = 2) -> None:
+        super().__init__()
+        self.method = method
+        self.lookahead, self.rows = check_count("lead", lead), method.shift
+        self.excess = Positive("excess", torch.ones(lead), learn=True)
+
+    def forward(
+        self,
+        system: StateSpace,
+        y: Tensor,
+        state: State | None = None,
+        generator: Randomness = None,
+    ) -> Outcome:
+        if y.shape[-2] <= self.lookahead:
+            raise InputError(f"y needs a window's rows and then {self.lookahead} more to predict.")
+        inside, after = y[..., : -self.lookahead, :], y[..., -self.lookahead :, :]
+        estimate = self.method(system, inside, state=state, generator=generator)
+        x, densities = estimate.mean[..., -1:, :], []
+        rows = zip(after.to(x).unbind(-2), 1 + self.excess(), strict=True)
+        for time, (row, factor) in enumerate(rows, estimate.state.time):
+            x = system.step(x, time - 1)
+            observation = Observation.of(row, system.obs_noise, time)
+            squares = observation.departures(system.measure(x, time)).square().sum((-2, -1))
+            log_det = observation.present.sum(-1) * factor.log()
+            densities.append(observation.log_density(squares / factor, log_det))
+        return Outcome(-per_observation(torch.stack(densities), after), estimate.state.detach())
+
+
+class Regression(Objective):
+    """The one-step squared error of the dynamics on rows that are complete states (..., T, n).
+
+    No assimilation: on interpolated observations this is the naive fit, and on the truth a bound.
+    Each variable's error is measured against the prior's variance.
+    """
+
+    lookahead = 1
+
+    def forward(
+        self,
+        system: StateSpace,
+        y: Tensor,
+        state: State | None = None,
+        generator: Randomness = None,
+    ) -> Outcome:
+        errors = system.step(y[..., :-1, :]) - y[..., 1:, :]
+        return Outcome((errors.square() / system.prior.cov.diagonal(y)).mean(), None)

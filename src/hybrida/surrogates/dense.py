@@ -1,0 +1,60 @@
+"""Surrogates in which every variable may act on every other."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrida.core.errors import check_count
+from hybrida.surrogates.base import Surrogate
+
+
+def perceptron(inputs: int, hidden: Sequence[int], outputs: int) -> nn.Sequential:
+    """Smooth layers, as 4D-Var's second derivatives need, ending in one that starts at zero."""
+    sizes = [inputs, *(check_count("A layer's width", size) for size in hidden)]
+    layers = [layer for a, b in pairwise(sizes) for layer in (nn.Linear(a, b), nn.SiLU())]
+    return nn.Sequential(*layers, zero_linear(sizes[-1], outputs))
+
+
+def zero_linear(inputs: int, outputs: int, bias: bool = True) -> nn.Linear:
+    """A linear layer that starts at zero, so that training starts from persistence."""
+    layer = nn.Linear(inputs, outputs, bias)
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+class Linear(Surrogate):
+    """A dense affine map. Other options are those of `Surrogate`."""
+
+    def __init__(self, n: int, **options: Any) -> None:
+        super().__init__(n, **options)
+        self.linear = zero_linear(n, n)
+
+    def network(self, z: Tensor) -> Tensor:
+        return self.linear(z)
+
+
+class MLP(Linear):
+    """An affine map plus a perceptron with layers of widths `hidden`."""
+
+    def __init__(self, n: int, hidden: Sequence[int] = (64, 64), **options: Any) -> None:
+        super().__init__(n, **options)
+        self.layers = perceptron(n, hidden, n)
+
+    def network(self, z: Tensor) -> Tensor:
+        return self.linear(z) + self.layers(z)
+
+
+class Quadratic(Linear):
+    """An affine map plus all products of two variables: O(n^3) weights, for small systems."""
+
+    def __init__(self, n: int, **options: Any) -> None:
+        super().__init__(n, **options)
+        self.products = nn.Parameter(torch.zeros(n, n, n))
+
+    def network(self, z: Tensor) -> Tensor:
+        pairs = (z.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)
+        return self.linear(z) + pairs @ self.products.flatten(1).mT

@@ -1,0 +1,70 @@
+"""Surrogates on a ring that apply one local rule everywhere, and so fit rings of any size."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrida.core.errors import check_count
+from hybrida.surrogates.base import Surrogate
+from hybrida.surrogates.dense import perceptron
+
+
+def neighbours(z: Tensor, radius: int) -> Tensor:
+    """Each cell of `z` (..., n) with its neighbours, as (2 radius + 1, cells); lowest first.
+
+    The short axis comes first, so that the arithmetic runs along the long one.
+    """
+    return torch.stack([z.roll(-offset, -1) for offset in range(-radius, radius + 1)]).flatten(1)
+
+
+class LinearConv(Surrogate):
+    """An affine function of the cells within `radius`. Other options are those of `Surrogate`."""
+
+    def __init__(self, n: int | None = None, radius: int = 2, **options: Any) -> None:
+        super().__init__(n, **options)
+        self.radius = check_count("radius", radius, least=0)
+        self.weight = nn.Parameter(torch.zeros(2 * radius + 1))
+        self.bias = nn.Parameter(torch.zeros(()))
+
+    def network(self, z: Tensor) -> Tensor:
+        return (self.rule(neighbours(z, self.radius)) + self.bias).view(z.shape)
+
+    def rule(self, cells: Tensor) -> Tensor:
+        """The output (k,), less the bias, for k stencils `cells` (2 radius + 1, k)."""
+        return self.weight @ cells
+
+
+class Bilinear(LinearConv):
+    """An affine function of the cells within `radius`, plus all products of two of them.
+
+    Products of neighbours are how advection looks on a grid; which of them matter is learned.
+    """
+
+    def __init__(self, n: int | None = None, radius: int = 2, **options: Any) -> None:
+        super().__init__(n, radius, **options)
+        self.products = nn.Parameter(torch.zeros(2 * radius + 1, 2 * radius + 1))
+
+    def rule(self, cells: Tensor) -> Tensor:
+        return (torch.addmm(self.weight.unsqueeze(-1), self.products, cells) * cells).sum(0)
+
+
+class CNN(LinearConv):
+    """A periodic convolution over the cells within `radius`, then pointwise layers.
+
+    `hidden` gives the channels of each layer. No product of neighbours is built in.
+    """
+
+    def __init__(
+        self,
+        n: int | None = None,
+        radius: int = 2,
+        hidden: Sequence[int] = (32,),
+        **options: Any,
+    ) -> None:
+        super().__init__(n, radius, **options)
+        self.layers = perceptron(2 * radius + 1, hidden, 1)
+
+    def rule(self, cells: Tensor) -> Tensor:
+        return super().rule(cells) + self.layers(cells.mT).squeeze(-1)
