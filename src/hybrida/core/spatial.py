@@ -9,7 +9,7 @@ from torch import Tensor
 from hybrida.core.covariance import Covariance
 from hybrida.core.errors import InputError, check_choice
 from hybrida.core.geometry import Grid, Points
-from hybrida.core.parameters import Positive
+from hybrida.core.parameters import Positive, hold
 from hybrida.numerics.matrices import symmetric_root
 
 CORRELATIONS = {
@@ -22,6 +22,8 @@ CORRELATIONS = {
 
 
 class _Correlated(Covariance):
+    angle: Tensor | None
+
     def __init__(
         self,
         geometry: Points,
@@ -29,6 +31,8 @@ class _Correlated(Covariance):
         var: Any = 1.0,
         kind: str = "gaussian",
         learn: bool = False,
+        *,
+        angle: Any = None,
     ) -> None:
         super().__init__()
         self.geometry = geometry
@@ -40,6 +44,12 @@ class _Correlated(Covariance):
             raise InputError(f"length must be a number, or one for each of the {axes} axes.")
         if self.var().shape not in [(), (geometry.size,)]:
             raise InputError(f"var must be a number, or one for each of {geometry.size} variables.")
+        if angle is None:
+            self.angle = None
+            return
+        hold(self, "angle", angle, learn)
+        if axes < 2 or self.angle is None or self.angle.ndim or not self.angle.isfinite():
+            raise InputError("angle must be one finite number, on a geometry of two or more axes.")
 
     @property
     def size(self) -> int:
@@ -49,6 +59,10 @@ class _Correlated(Covariance):
         return self.var().to(like).expand(self.size)
 
     def _correlation(self, offsets: Tensor) -> Tensor:
+        if self.angle is not None:
+            a, b, *others = offsets.unbind(-1)
+            cos, sin = self.angle.cos(), self.angle.sin()
+            offsets = torch.stack([cos * a + sin * b, cos * b - sin * a, *others], dim=-1)
         r = torch.linalg.vector_norm(offsets / self.length(), dim=-1)
         return CORRELATIONS[self.kind](r)
 
@@ -58,10 +72,13 @@ class Kernel(_Correlated):
 
     `length` is one number or one for each axis; `var` is one number or (n,). `kind` is gaussian,
     exp(-(d / length)^2), exponential, matern32 or matern52. Along a periodic axis the distance is
-    the chord, which keeps the matrix positive at every length.
+    the chord, which keeps the matrix positive at every length. `angle`, in radians, turns the
+    directions of the first two lengths, from the first axis towards the second.
     """
 
     def dense(self, like: Tensor) -> Tensor:
+        if self.angle is not None and any(self.geometry.period[:2]):
+            raise InputError("Chords cannot be turned: use Stationary for an angle on a torus.")
         places = self.geometry.coordinates.double()
         axes = (places.unsqueeze(-2) - places).unbind(-1)
         chords = [
@@ -90,10 +107,12 @@ class Stationary(_Correlated):
         var: Any = 1.0,
         kind: str = "gaussian",
         learn: bool = False,
+        *,
+        angle: Any = None,
     ) -> None:
         if not isinstance(geometry, Grid):
             raise InputError("Stationary needs a Grid or a Ring; use Kernel for scattered points.")
-        super().__init__(geometry, length, var, kind, learn)
+        super().__init__(geometry, length, var, kind, learn, angle=angle)
         self.shape = geometry.shape
         sizes = zip(geometry.shape, geometry.period, strict=True)
         self.torus = tuple(size if period else 2 * size for size, period in sizes)
