@@ -1,10 +1,12 @@
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.flop_counter import FlopCounterMode
 
 import hybrida as hd
+from hybrida.methods.ensemble.analysis import chain
 from tests.methods.contract import Case, Contract, cases
-from tests.methods.ensemble.problems import exact
+from tests.methods.ensemble.problems import analyse, draw, exact, members_of
 from tests.methods.linear import Linear, seeded
 
 
@@ -86,3 +88,57 @@ def test_denkf_overstates_the_variance_by_a_quarter_of_the_squared_gain():
     prior, gain = ensemble.var(), ensemble.var() / (ensemble.var() + 2)
     analysis = hd.denkf_analysis(ensemble, ensemble, hd.Observation.of(torch.ones(1).double(), 2.0))
     assert_close(analysis.ensemble.var(), (1 - gain) * prior + gain**2 * prior / 4)
+
+
+@pytest.mark.parametrize("localization", [None, hd.DistanceCutoff(9)])
+def test_enoi_is_the_kalman_update_with_its_scaled_fixed_covariance(localization):
+    linear, states = Linear.random(), draw(6, 3)
+    y = linear.observations()
+    estimate = hd.EnOI(states, 0.4, localization)(linear.system(), y)
+    for row in (0, 1, 4):
+        fixed = linear.but(mean=estimate.forecast_mean[row], cov=0.4 * states.T.cov())
+        mean, _, evidence = fixed.smoothed(y[row : row + 1])
+        assert_close((estimate.mean[row], estimate.log_likelihoods[row]), (mean[0], evidence))
+    assert_close(estimate.forecast_mean[1:], estimate.mean[:-1] @ linear.dynamics.T)
+
+
+def test_serial_taper_scales_the_gain_of_a_single_observation():
+    ensemble, y, taper, ring = draw(5, 8), draw(1, seed=1), hd.GaspariCohn(1.5), hd.Ring(8)
+    tapered, whole = (
+        members_of(analyse(hd.SerialEnKF(5, 1.0, each), ensemble, y, hd.Selection([2]), 1.0, ring))
+        for each in (taper, None)
+    )
+    assert_close(tapered - ensemble, (whole - ensemble) * taper(ring.distances()[2]))
+
+
+@pytest.mark.parametrize(("r", "columns"), [(1, 900), (40, 900), (40, 2)])
+def test_chain_takes_the_cheaper_order(r, columns):
+    left, middle, right = draw(r, 8), draw(8, 40), draw(40, columns)
+    counts = []
+    for product in (chain, lambda a, b, c: a @ b @ c, lambda a, b, c: a @ (b @ c)):
+        with FlopCounterMode(display=False) as counter:
+            product(left, middle, right)
+        counts.append(counter.get_total_flops())
+    assert counts[0] == min(counts[1:]) > 0
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: hd.LETKF(5, localization=3.0), r"GaspariCohn\(3.0\)"),
+        (lambda: hd.ETKF(5, [1.0, 1.1]), "one factor"),
+        (lambda: hd.ETKF(5, [hd.SpuriousInflation(), hd.InnovationInflation()]), "keep one"),
+        (lambda: hd.ETKF(5, inversion="subspace"), "SubspaceInversion"),
+        (lambda: hd.ETKF(5, sampling="variance"), "take a Sampling"),
+        (lambda: hd.EnKF(5, 1.0, hd.GaspariCohn(2), inversion=hd.PseudoInversion()), "is global"),
+        (lambda: hd.EnKFN(5, 1.0, hd.GaspariCohn(2)), "InnovationInflation"),
+        (lambda: hd.SerialEnKF(5, 1.0, hd.DistanceCutoff(2)), "no domains"),
+        (lambda: hd.EnKS(5, scheme="letkf"), "one of etkf"),
+        (lambda: hd.IEnKS(5, 1, shift=3), "skip observations"),
+        (lambda: hd.EnOI(torch.ones(3)), r"\(members, n\)"),
+        (lambda: hd.CorrelationCutoff(20), "is a correlation"),
+    ],
+)
+def test_mistakes_are_named(build, message):
+    with pytest.raises(hd.InputError, match=message):
+        build()
