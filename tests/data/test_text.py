@@ -30,6 +30,7 @@ SPELLINGS = {
         code: CLEAN.encode(code)
         for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
     },
+    "one cp1252 byte in UTF-8": "# °C\n".encode() + CLEAN.encode("cp1252"),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),

@@ -59,24 +59,14 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
         roles.time = _find_time(frame, free, unnamed, options, roles.notes)
     free = without(free, roles.time)
     if columns[0] in unnamed and columns[0] in free and len(unnamed) < len(columns):
-        free.remove(columns[0])  # the row labels that pandas and R write
+        free.remove(columns[0])  # as pandas and R write them
+        roles.notes.append("took the unnamed first column for row labels; data.names can name it")
     text = [name for name in free if _is_text(frame[name], options)]
 
     places = given_places
     if options.place is None and roles.time:
         places = _find_places(frame, roles.time, free, text, bool(wanted))
-    for name in places:
-        if meaning(name) in vocabulary.AXES and not _is_text(frame[name], options):
-            roles.positions[meaning(name)] = name
-        elif meaning(name) in vocabulary.QUANTITIES:
-            roles.quantity = name
-        else:
-            roles.stations.append(name)
-
-    if roles.stations and "z" in roles.positions:  # each depth of a profile is its own place
-        others = without(places, [roles.positions["z"]])
-        if frame.duplicated(roles.time + others).any():
-            roles.stations.append(roles.positions["z"])
+    _divide_places(frame, places, roles, options)
 
     calendar = [name for name in free if roles.time and meaning(name) in DATE_PARTS]
     numeric = without(free, text, places, calendar)
@@ -97,6 +87,23 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
     if not wanted and (unused := without(free, places, roles.values, [*roles.errors.values()])):
         roles.notes.append(f"left out the columns {some(unused)}")
     return roles
+
+
+def _divide_places(
+    frame: pd.DataFrame, places: list[str], roles: Roles, options: ReadOptions
+) -> None:
+    """Enter each of `places` in `roles` as a coordinate, the variable's name or a station's."""
+    for name in places:
+        if meaning(name) in vocabulary.AXES and not _is_text(frame[name], options):
+            roles.positions[meaning(name)] = name
+        elif meaning(name) in vocabulary.QUANTITIES:
+            roles.quantity = name
+        else:
+            roles.stations.append(name)
+    if roles.stations and "z" in roles.positions:  # each depth of a profile is its own place
+        others = without(places, [roles.positions["z"]])
+        if frame.duplicated(roles.time + others).any():
+            roles.stations.append(roles.positions["z"])
 
 
 def _is_text(column: pd.Series, options: ReadOptions) -> bool:

@@ -26,7 +26,7 @@ _DAYS = (
 _DATE = re.compile(rf"({'|'.join(_DAYS)})(T\d\d|[T ,_]+{_CLOCK})?", re.IGNORECASE)
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_DAY_AND_MONTH = re.compile(r"^(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d)")
+_DAY_AND_MONTH = re.compile(r"^(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4}|\d\d)(?!\d)")
 
 
 def looks_like_date(cell: object) -> bool:

@@ -12,6 +12,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY_BYTES = {
+    0xDC00 + b: bytes([b]).decode("cp1252", "backslashreplace") for b in range(128, 256)
+}
 _COMMENT = re.compile(r"""\s*"?(#(?!N/A|NA\b|DIV/0|VALUE!|NUM!|REF!)|%|//|!|```)""")
 
 
@@ -32,18 +35,11 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
         if encoding:
             raise InputError(f"Line {line} is not {encoding} text. Set data.encoding.") from None
         # Code pages agree on digits, so only the spelling of names is at stake.
-        text = "".join(map(_decode_line, raw.splitlines(keepends=True)))
+        text = raw.decode(errors="surrogateescape").translate(_STRAY_BYTES)
         notes = [f"line {line} is not UTF-8: read as cp1252; set data.encoding if names look wrong"]
     if len(re.findall(r"[\x00-\x08]", text[:2000])) > len(text[:2000]) / 100:
         raise InputError("This is not a text table, xlsx, NetCDF or .npy file. Convert it to one.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\x00", ""), notes
-
-
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="backslashreplace")
 
 
 def split_lines(text: str) -> list[str]:

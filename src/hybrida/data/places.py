@@ -38,7 +38,7 @@ def label_rows(keys: pd.DataFrame, where: Where) -> tuple[np.ndarray, np.ndarray
         )
     codes = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     firsts = keys[~pd.Series(codes).duplicated().to_numpy()].astype(str).to_numpy()
-    spelt = [unicodedata.normalize("NFC", " ".join(map(str.strip, row))) for row in firsts]
+    spelt = [unicodedata.normalize("NFC", " ".join(" ".join(row).split())) for row in firsts]
     merged, labels = pd.factorize(np.array(spelt, dtype=object))
     order = sorted(range(len(labels)), key=lambda index: _natural(labels[index]))
     return np.argsort(order)[merged][codes], np.array(labels, dtype=str)[order]
