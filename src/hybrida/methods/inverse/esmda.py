@@ -1,0 +1,134 @@
+"""The ensemble smoother with multiple data assimilation, of Emerick and Reynolds."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrida.core.covariance import Whitener
+from hybrida.core.errors import InputError, check_count, check_positive
+from hybrida.core.observation import Observation
+from hybrida.methods.ensemble.analysis import etkf_analysis
+from hybrida.methods.inverse.method import InverseMethod, Outcome
+from hybrida.methods.inverse.problem import Problem
+from hybrida.methods.inverse.subspace import gain, has_spare_members, subspace
+from hybrida.methods.inverse.survivors import Survivors
+from hybrida.methods.inverse.tapering import Taper
+from hybrida.numerics.derivatives import Linearisation
+
+
+class ESMDA(InverseMethod):
+    """Assimilates the same data several times, with errors inflated so that they count once.
+
+    Each step runs `forward` once, and costs O(members (n + m) min(members, m)) besides;
+    localisation adds O(members n m) in time, but nothing of that size in memory.
+
+    Args:
+        steps: The number of equal steps, or the error variance's factor at each. The factors are
+            rescaled so that their inverses add up to 1.
+        localization: A taper of distance, or weights (n, m), that multiplies the gain.
+        bounds: (lower, upper), each a number, None or a vector (n,). (0, None) means positive.
+        project: With fewer than members - 1 parameters, build the gain from the part of the
+            predictions that is linear in them, as `EnRML` does. Otherwise the rest acts as further
+            data error, which shortens the step where the model is far from linear.
+        square_root: Transform the ensemble as the ETKF does, and draw no perturbations.
+    """
+
+    def __init__(
+        self,
+        steps: int | Sequence[float] = 4,
+        localization: Any = None,
+        *,
+        bounds: Sequence[Any] | None = None,
+        project: bool = False,
+        square_root: bool = False,
+    ) -> None:
+        super().__init__(localization, bounds)
+        if square_root and localization is not None:
+            raise InputError("The square-root update has no gain to taper: leave out one of them.")
+        self.factors = _factors(steps)
+        self.project, self.square_root = project, square_root
+
+    def invert(self, problem: Problem, prior: Tensor) -> Outcome:
+        ensemble, survivors, misfits = prior, None, []
+        for step, factor in enumerate(self.factors, 1):
+            predicted, survivors = problem.predict(ensemble, survivors)
+            self.check_survivors(survivors, step)
+            misfits.append(problem.misfit(predicted, survivors))
+            observation = _tempered(problem.observation, factor)
+            spread = survivors.anomalies(predicted)
+            if self.project and has_spare_members(ensemble):
+                white = subspace(ensemble, survivors).coordinates * survivors.scale
+                spread = white @ (white.mT @ spread)
+            if self.square_root:
+                mean = survivors.mean(predicted)
+                ensemble = _transform(ensemble, mean, spread, observation, survivors)
+            else:
+                noisy = predicted - factor**0.5 * problem.perturbations(predicted, survivors)
+                ensemble = _shift(ensemble, noisy, spread, observation, survivors, problem.taper)
+            self.check_update(ensemble, step)
+        assert survivors is not None  # there is at least one step
+        return Outcome(ensemble, survivors, torch.stack(misfits, dim=-1))
+
+    def extra_repr(self) -> str:
+        return f"steps={len(self.factors)}"
+
+
+def _factors(steps: Any) -> list[float]:
+    steps = steps.tolist() if hasattr(steps, "tolist") else steps
+    if not isinstance(steps, Sequence) or isinstance(steps, str) or not steps:
+        return [float(check_count("steps", steps))] * steps
+    factors = [check_positive("Each factor in steps", factor) for factor in steps]
+    total = sum(1 / factor for factor in factors)
+    return [factor * total for factor in factors]
+
+
+def _tempered(observation: Observation, factor: float) -> Observation:
+    """`observation`, with its error covariance multiplied by `factor`."""
+    apply, log_det = observation.whitener.apply, observation.whitener.log_det
+    log_det = log_det + observation.present.sum(-1) * log_det.new_tensor(factor).log()
+    return replace(observation, whitener=Whitener(lambda rows: apply(rows) / factor**0.5, log_det))
+
+
+def _shift(
+    ensemble: Tensor,
+    noisy: Tensor,
+    spread: Tensor,
+    observation: Observation,
+    survivors: Survivors,
+    taper: Taper | None,
+) -> Tensor:
+    """Move each member by the gain times the departure of its `noisy` prediction.
+
+    `spread` (..., members, m) holds the anomalies of the predictions that the gain is built from.
+    """
+    members, n = ensemble.shape[-2:]
+    weights = gain(observation.whiten(spread) * survivors.scale) * survivors.scale
+    anomalies = survivors.anomalies(ensemble)
+    if taper is None:
+        departures = survivors.mask(observation.departures(noisy))
+        m = departures.shape[-1]
+        if members * (n + m) <= 2 * n * m:  # the cheaper order also has the smaller product
+            return ((departures @ weights.mT).to(ensemble) @ anomalies).add_(ensemble)
+        return ensemble + (departures @ (weights.mT @ anomalies.double())).to(ensemble)
+    # Whitening mixes correlated data, so it moves into the gain, where each keeps its place.
+    whitening = Linearisation(observation.whiten, torch.zeros_like(weights), weights.requires_grad)
+    weights = whitening.adjoint(weights).to(ensemble)
+    departures = survivors.mask(observation.values.unsqueeze(-2) - noisy).to(ensemble)
+    result = ensemble.clone()
+    for block, tapers in taper.blocks(ensemble):
+        result[..., block] += departures @ (anomalies[..., block].mT @ weights * tapers).mT
+    return result
+
+
+def _transform(
+    ensemble: Tensor, mean: Tensor, spread: Tensor, observation: Observation, survivors: Survivors
+) -> Tensor:
+    """The ETKF's analysis of the survivors, whose predictions are `mean` + `spread`."""
+    # With the failed at the mean and the others widened, all rows have the survivors' moments.
+    widen = survivors.scale * (ensemble.shape[-2] - 1) ** 0.5
+    padded = survivors.mean(ensemble) + survivors.anomalies(ensemble) * widen.to(ensemble)
+    analysis = etkf_analysis(padded, mean + spread * widen, observation).ensemble
+    return survivors.mean(analysis) + survivors.anomalies(analysis) / widen.to(ensemble)

@@ -1,0 +1,154 @@
+"""What the inverse methods share: the call, its options, and the report of what happened."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from hybrida.core.errors import InputError
+from hybrida.core.geometry import Points
+from hybrida.core.parameters import as_tensor, hold
+from hybrida.methods.inverse.bounds import Bounds
+from hybrida.methods.inverse.problem import Problem, align, check_progress, finite_rows, observed
+from hybrida.methods.inverse.survivors import Survivors
+from hybrida.methods.inverse.tapering import Taper
+from hybrida.numerics.random import Randomness
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """The result of an inverse method.
+
+    Attributes:
+        ensemble: The posterior (..., kept, n), without the failed members. In a batch, every
+            problem keeps as many as the one that lost most.
+        members: The row (..., kept) of the prior that each came from.
+        failed: Which (..., members) of the prior's rows were dropped because a run failed.
+        misfit: The mean square of the whitened departures (..., runs) at each run of `forward`,
+            the prior's first. Near 1 or 2 for a good fit. It carries no gradient.
+        converged: Whether (...) the iteration met its tolerance; None if the method has none.
+    """
+
+    ensemble: Tensor
+    members: Tensor
+    failed: Tensor
+    misfit: Tensor
+    converged: Tensor | None
+
+
+class Outcome(NamedTuple):
+    """An `Inversion` that is still free of its bounds, and still holds the failed members' rows."""
+
+    ensemble: Tensor
+    survivors: Survivors
+    misfit: Tensor
+    converged: Tensor | None = None
+
+
+class InverseMethod(nn.Module):
+    """The base of the methods that condition an ensemble on data. A subclass gives `invert`."""
+
+    localization: Callable[[Tensor], Tensor] | Tensor | None
+
+    def __init__(self, localization: Any, bounds: Sequence[Any] | None) -> None:
+        super().__init__()
+        self.bounds = None if bounds is None else Bounds(bounds)
+        if localization is None or callable(localization):
+            self.localization = localization
+            return
+        weights = as_tensor(localization, "localization")
+        if weights.ndim != 2 or not ((weights >= 0) & (weights <= 1)).all():
+            raise InputError(
+                "localization must be a taper, such as GaspariCohn(half_width), or a matrix (n, m) "
+                "of weights from 0 to 1."
+            )
+        hold(self, "localization", weights)
+
+    def invert(self, problem: Problem, prior: Tensor) -> Outcome:
+        """Condition `prior` (..., members, n) on the data of `problem`."""
+        raise NotImplementedError
+
+    def forward(
+        self, forward: Callable[..., Any], ensemble: Any, y: Any, obs_noise: Any, **options: Any
+    ) -> Tensor:
+        """The posterior ensemble (..., members, n), for the arguments of `solve`.
+
+        Warns if members failed, and so were dropped, or if the method did not converge.
+        """
+        result, name = self.solve(forward, ensemble, y, obs_noise, **options), type(self).__name__
+        if result.failed.any():
+            first = [tuple(at) if at[1:] else at[0] for at in result.failed.nonzero()[:5].tolist()]
+            message = (
+                f"{name} dropped {int(result.failed.sum())} of {result.failed.numel()} members "
+                f"whose simulation failed, starting with {first}; {result.ensemble.shape[-2]} "
+                "are left. solve() says which."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        if result.converged is not None and not result.converged.all():
+            message = f"{name} has not converged: allow more iterations. solve() gives the misfits."
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        return result.ensemble
+
+    def solve(
+        self,
+        forward: Callable[..., Any],
+        ensemble: Any,
+        y: Any,
+        obs_noise: Any,
+        *,
+        geometry: Points | None = None,
+        locations: Any = None,
+        generator: Randomness = None,
+        progress: Callable[[int], object] | None = None,
+    ) -> Inversion:
+        """Condition the prior `ensemble` (..., members, n) on the data `y` (..., m).
+
+        Args:
+            forward: Maps (..., members, n) to the predicted data (..., members, m), with NaN for a
+                member that failed. Wrap numpy code in `BlackBox`.
+            y: NaN means not observed.
+            obs_noise: The data's error: a variance, a vector of them, a matrix or a `Covariance`.
+            geometry: Where the parameters sit, for a taper of distance.
+            locations: Where the data sit, (m, d), unless `forward` has a method that says so.
+            generator: Private randomness; by default torch's global stream is used.
+            progress: Called with 1 after each run of the ensemble.
+        """
+        if not callable(forward):
+            raise InputError(
+                f"forward must be a module or a function, not {type(forward).__name__}. Call "
+                "method(forward, ensemble, y, obs_noise); for a matrix G, lambda x: x @ G.T."
+            )
+        ensemble, y = align(ensemble, y)
+        taper = None
+        if self.localization is not None:
+            if locations is None and geometry is not None and hasattr(forward, "locations"):
+                locations = forward.locations(geometry, 0)
+            taper = Taper(self.localization, geometry, locations, ensemble.shape[-1], y.shape[-1])
+        tick = progress or (lambda runs: None)
+        problem = Problem(forward, *observed(y, obs_noise), self.bounds, taper, generator, tick)
+        prior = ensemble if self.bounds is None else self.bounds.free(ensemble)
+        posterior, survivors, misfit, converged = self.invert(problem, prior)
+        posterior, members = problem.confine(posterior), survivors.indices()
+        self.check_update(survivors.mask(posterior), misfit.shape[-1])
+        if not survivors.complete:
+            posterior = posterior.take_along_dim(members.unsqueeze(-1), dim=-2)
+        return Inversion(posterior, members, ~survivors.alive, misfit.to(y.dtype), converged)
+
+    def check_survivors(self, survivors: Survivors, step: int) -> None:
+        """Raise unless every problem has members enough to go on."""
+        check_progress(
+            survivors.count >= 2,
+            f"{type(self).__name__} has fewer than 2 members left at step {step}",
+            "The others made forward give NaN or infinity: narrow the prior, or set bounds.",
+        )
+
+    def check_update(self, rows: Tensor, step: int) -> None:
+        """Raise unless `rows` (..., members, k) are finite."""
+        check_progress(
+            finite_rows(rows).all(-1),
+            f"{type(self).__name__}'s update stopped being finite at step {step}",
+            "Some members' predictions are probably absurd: have forward give NaN for those, "
+            "narrow the prior, or take more and shorter steps.",
+        )
