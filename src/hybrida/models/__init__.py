@@ -4,13 +4,17 @@ from hybrida.models.advection import Advection
 from hybrida.models.kuramoto import KuramotoSivashinsky
 from hybrida.models.lorenz import Lorenz63, Lorenz96
 from hybrida.models.oscillator import AnharmonicOscillator
+from hybrida.models.reservoir import Reservoir
+from hybrida.models.seir import SEIR
 from hybrida.models.two_scale import TwoScaleLorenz96
 
 __all__ = [
+    "SEIR",
     "Advection",
     "AnharmonicOscillator",
     "KuramotoSivashinsky",
     "Lorenz63",
     "Lorenz96",
+    "Reservoir",
     "TwoScaleLorenz96",
 ]
