@@ -48,6 +48,16 @@ def test_improved_sample_of_a_wide_state_has_a_gradient():
     assert torch.autograd.gradcheck(sample, torch.tensor(1.5).double().requires_grad_())
 
 
+def test_a_fixed_subspace_holds_every_draw():
+    def rank(fixed):
+        sampling, generator = hd.Sampling("variance", 5, fixed), seeded()
+        draws = [sampling(hd.Diagonal(2.0), draw(20, 3), generator) for _ in range(4)]
+        assert_close(draws[0].var(0), torch.full((3,), 2.0).double())
+        return torch.linalg.matrix_rank(torch.cat(draws, dim=-1))
+
+    assert (rank(True), rank(False)) == (3, 12)
+
+
 def test_an_exact_covariance_needs_enough_members():
     with pytest.raises(hd.InputError, match="needs more than 8 members"):
         hd.Sampling("covariance")(FIELD, draw(8, 60))

@@ -67,7 +67,7 @@ def test_lag_bounds_the_states_held(monkeypatch):
         method.filter, "update", lambda *args: widths.append(args[1].shape[-1]) or update(*args)
     )
     method(linear.system(), linear.observations())
-    assert widths == [3, 6, 9, 9, 9, 9]
+    assert widths == [3, 6, 3, 9, 9, 9]  # row 2 is empty
 
 
 @pytest.mark.parametrize(("lag", "shift"), [(0, 1), (2, 1), (3, 2), (2, 3)])

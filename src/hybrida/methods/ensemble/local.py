@@ -14,7 +14,7 @@ from hybrida.core.observation import Observation
 from hybrida.methods.ensemble.domains import Chunk, Domains
 from hybrida.methods.ensemble.members import Analysis, anomalies
 from hybrida.numerics.chebyshev import inverse_powers
-from hybrida.numerics.matrices import cholesky, identity
+from hybrida.numerics.matrices import identity
 
 Step = Callable[[Tensor, Tensor, Tensor], Tensor]
 """From a domain's anomalies (..., q, members), its whitened observed anomalies (..., p, members)
@@ -29,7 +29,7 @@ def letkf_analysis(
 
     def step(prior: Tensor, spread: Tensor, departure: Tensor) -> Tensor:
         half, full = inverse_powers(spread, prior, tolerance)
-        return half.add((full * (departure.mT @ spread)).sum(-1, keepdim=True), alpha=scale)
+        return half.add(_dot(full, departure.mT.contiguous() @ spread), alpha=scale)
 
     mean, centre = ensemble.mean(-2, keepdim=True), predicted.mean(-2, keepdim=True)
     table = _table(predicted - centre, observation, observation.departures(centre))
@@ -101,12 +101,18 @@ def _correlated(rows: Tensor, spread: Tensor, threshold: float) -> Tensor:
 
 def _gain(rows: Tensor, spread: Tensor) -> Tensor:
     """rows S^T (I + S S^T)^-1, (..., q, p), by way of the smaller Gram matrix of S = `spread`."""
-    p, members = spread.shape[-2:]
-    if p < members:
-        factor = cholesky(identity(p, spread) + spread @ spread.mT)
-        return torch.cholesky_solve((rows @ spread.mT).mT, factor).mT
-    factor = cholesky(identity(members, spread) + spread.mT @ spread)
-    return torch.cholesky_solve(rows.mT, factor).mT @ spread.mT
+    if spread.shape[-2] < spread.shape[-1]:
+        return _solve(rows @ spread.mT, spread @ spread.mT)
+    return _solve(rows, spread.mT @ spread) @ spread.mT
+
+
+def _solve(rows: Tensor, gram: Tensor) -> Tensor:
+    """`rows` (..., q, k) times (I + `gram`)^-1. At these sizes LU is quicker than Cholesky."""
+    return torch.linalg.solve_ex(gram + identity(gram.shape[-1], gram), rows.mT)[0].mT
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
 
 
 def _log_likelihood(
@@ -122,9 +128,12 @@ def _log_likelihood(
         return None
 
     def predict(own: Tensor, spread: Tensor, departure: Tensor) -> Tensor:
-        gain = _gain(own, spread)
-        var = ((own - gain @ spread) * own).sum(-1, keepdim=True)
-        return torch.cat([gain @ departure, var], dim=-1)
+        departure = departure.mT.contiguous()
+        if spread.shape[-2] < spread.shape[-1]:
+            cov = own @ spread.mT
+            gain = _solve(cov, spread @ spread.mT)
+            return torch.cat([_dot(gain, departure), _dot(own, own) - _dot(gain, cov)], dim=-1)
+        return _solve(own, spread.mT @ spread) @ torch.cat([departure @ spread, own], dim=-2).mT
 
     if r > 1:
         table = torch.cat([table[..., :-r], table[..., -r:].mean(-1, keepdim=True)], dim=-1)

@@ -61,7 +61,11 @@ class EnKS(Filter):
         return self.filter.forecast(run, belief, time)
 
     def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
+        # An empty row leaves the earlier states alone. Asking is free only on the CPU.
+        idle = "earlier" in belief and observation.values.is_cpu and not observation.present.any()
+        aside = {"earlier": belief.pop("earlier")} if idle else {}
         belief, fit = self.filter.analyse(run, belief, observation)
+        belief |= aside
         # Once the window is full, its oldest state has just had its last update.
         oldest = belief.get("earlier", belief["ensemble"])[..., : run.system.n].clone()
         final = self.filter.report({"ensemble": oldest})
