@@ -46,9 +46,10 @@ def sparse() -> Rows:
 
 
 def kuramoto() -> Rows:
+    local = hd.LETKF(6, 1.06, hd.GaspariCohn(25.0), rotate=True, likelihood=False)
     for name, method, reference in [
-        ("ETKF, 20, 1.03", hd.ETKF(20, 1.03), 0.115),
-        ("LETKF, 6, 1.06, half-width 25", hd.LETKF(6, 1.06, hd.GaspariCohn(25.0)), 0.14),
+        ("ETKF, 20, 1.03, rotation", hd.ETKF(20, 1.03, rotate=True), 0.115),
+        ("LETKF, 6, 1.06, rotation, half-width 25", local, 0.14),
     ]:
         yield row(name, method, KURAMOTO, reference, runs=8, cycles=600)
 

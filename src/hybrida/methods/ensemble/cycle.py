@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -157,11 +158,11 @@ class EnsembleFilter(Filter):
         taper, threshold, system = self.localization, None, run.system
         if taper is None:
             return None
-        kept = run.once(("localization", predicted.shape[-1]), dict)
+        kept: dict[str, Any] = run.once(("localization", predicted.shape[-1]), dict)
         if kept and system.is_autonomous:
             return kept["plan"]
         if isinstance(taper, CorrelationCutoff):
-            taper, threshold = taper.taper, taper.threshold
+            threshold, taper = taper.threshold, taper.taper
         if taper is None:
             everywhere = Domains.everywhere(system.n, predicted, self.likelihood)
             kept["plan"] = dataclasses.replace(everywhere, threshold=threshold)

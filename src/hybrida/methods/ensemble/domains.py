@@ -17,12 +17,12 @@ _CHUNK = 2**18
 
 
 class Chunk(NamedTuple):
-    """For a run of k domains, the `index` (k, p) of their observations and `scale` (k, p, 1).
+    """For a run of k domains, `which` (k, p) observations they use, and their `scale` (k, p, 1).
 
     The scale is the root of the taper's weight, and zero where a domain has fewer than p.
     """
 
-    index: Tensor
+    which: Tensor
     scale: Tensor
 
 

@@ -190,8 +190,8 @@ def as_inflation(value: Inflating) -> Inflation:
     """A factor, an `Inflation` or a list of these, as one `Inflation`."""
     if isinstance(value, Inflation):
         return value
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        if any(isinstance(part, Inflation) for part in value):
-            return _Combined([as_inflation(part) for part in value])
-        raise InputError(f"inflation={value} lists only numbers: give one factor, or a tensor.")
-    return MultiplicativeInflation(value)
+    if not isinstance(value, Sequence):
+        return MultiplicativeInflation(value)
+    if not any(isinstance(part, Inflation) for part in value):
+        raise InputError(f"inflation must be one factor or hold an Inflation, not {value!r}.")
+    return _Combined([as_inflation(part) for part in value])

@@ -72,9 +72,9 @@ def _in_chunks(
 ) -> Tensor:
     """Apply `step` to `rows` (..., domains, q, members), each with its own part of `table`."""
     members, results = rows.shape[-1], []
-    parts = rows.split([len(chunk.index) for chunk in chunks], -3) if chunks[1:] else [rows]
+    parts = rows.split([len(chunk.which) for chunk in chunks], -3) if chunks[1:] else [rows]
     for chunk, part, gathered in zip(chunks, parts, _gather(table, chunks), strict=True):
-        local = gathered.unflatten(-2, chunk.index.shape) * chunk.scale
+        local = gathered.unflatten(-2, chunk.which.shape) * chunk.scale
         prior = part.double().contiguous()
         if threshold is not None:  # each variable makes its own choice, so it gets its own axis
             used = _correlated(prior.detach(), local.detach()[..., :members], threshold)
@@ -85,11 +85,11 @@ def _in_chunks(
 
 
 def _gather(table: Tensor, chunks: list[Chunk]) -> Iterable[Tensor]:
-    indices = (chunk.index.flatten() for chunk in chunks)
+    indices = (chunk.which.flatten() for chunk in chunks)
     if not table.requires_grad:
         return (table.index_select(-2, index) for index in indices)
     # The gradient of each gather is as large as the table, so many would cost quadratic time.
-    sizes = [chunk.index.numel() for chunk in chunks]
+    sizes = [chunk.which.numel() for chunk in chunks]
     return table.index_select(-2, torch.cat(list(indices))).split(sizes, -2)
 
 
