@@ -2,6 +2,7 @@
 
 from hybrida import learning, models, scores, surrogates
 from hybrida.core.black_box import BlackBox
+from hybrida.core.climate import Spectral, climate_covariance
 from hybrida.core.covariance import Covariance, Dense, Diagonal, LowRank, TimeVarying
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import DivergenceError, InputError
@@ -13,6 +14,8 @@ from hybrida.core.operators import Identity, Interpolation, Selection
 from hybrida.core.simulation import rollout, simulate
 from hybrida.core.spatial import Kernel, Stationary
 from hybrida.core.system import Gaussian, StateSpace
+from hybrida.core.unknowns import Unknown
+from hybrida.methods.augmentation import Augmented
 from hybrida.methods.ensemble import *
 from hybrida.methods.inverse import *
 from hybrida.methods.kalman import *

@@ -9,20 +9,11 @@ from hybrida.numerics.matrices import cholesky, identity, symmetric_root, symmet
 from hybrida.numerics.random import normal
 
 
-def correlation_and_scale(cov: Tensor) -> tuple[Tensor, Tensor]:
-    """The correlations (..., n, n) of `cov`, and its standard deviations (..., 1, n).
-
-    A variable without variance has zero for both, and keeps the gradient finite.
-    """
-    var = cov.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
-    std = var.masked_fill(var <= 0, 1).sqrt()
-    return cov / std / std.mT, std * (var > 0)
-
-
 def covariance_factor(cov: Tensor) -> Tensor:
     """A factor (..., n, n) of the semi-definite `cov`, whatever its variables' order and units."""
-    correlation, std = correlation_and_scale(cov.double())
-    return (symmetric_root(correlation) * std).to(cov.dtype)
+    var = cov.diagonal(dim1=-2, dim2=-1).unsqueeze(-2).double()
+    std = var.masked_fill(var <= 0, 1).sqrt()
+    return (symmetric_root(cov / std / std.mT) * std * (var > 0)).to(cov.dtype)
 
 
 def leading_factor(multiply: Callable[[Tensor], Tensor], guess: Tensor, iterations: int) -> Tensor:

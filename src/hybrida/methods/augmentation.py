@@ -1,0 +1,128 @@
+"""Estimating a model's parameters with its state, by appending them to the state."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrida.core.errors import InputError
+from hybrida.core.estimate import Estimate
+from hybrida.core.system import StateSpace
+from hybrida.core.unknowns import Layout, Unknown
+from hybrida.methods.method import Method
+
+_STATE_SERIES = ("mean", "var", "filter_mean", "forecast_mean", "forecast_var", "ensemble")
+
+
+class Augmented(Method):
+    """Any `method`, made to estimate the `unknowns` as well as the state.
+
+        Augmented(ETKF(30), {"dynamics.forcing": Unknown(var=4.0)})(system, y)
+
+    A name is the path from the system to a parameter or buffer of its `dynamics` or `observe`.
+    Each member runs the unchanged module with its own values, through `torch.vmap`.
+
+    The estimate's series describe the state alone. For each unknown, `extras[name]` and
+    `extras[name + "_var"]` are (..., T, *shape), and `extras[name + "_ensemble"]` is there if the
+    method keeps its members.
+
+    If the method localises, an unknown without `places` is updated separately at every place of
+    the geometry, and the results are averaged. Its reported variance is then the mean of theirs,
+    which is an upper bound.
+    """
+
+    def __init__(self, method: Method, unknowns: Mapping[str, Unknown]) -> None:
+        super().__init__()
+        if not isinstance(method, Method):
+            raise InputError(f"method must be a method such as ETKF(30), not {method!r}.")
+        named = isinstance(unknowns, Mapping) and len(unknowns) > 0
+        if not named or not all(isinstance(each, Unknown) for each in unknowns.values()):
+            raise InputError('unknowns must be like {"dynamics.forcing": Unknown(var=4.0)}.')
+        self.method = method
+        self.names = list(unknowns)
+        self.unknowns = nn.ModuleList(unknowns.values())
+
+    def forward(self, system: StateSpace, y: Tensor, **options: Any) -> Estimate:
+        """Assimilate `y` (..., T, m), with the options of any method."""
+        if not isinstance(system, StateSpace):
+            raise InputError(f"Call method(system, y) with a StateSpace, not {type(system)}.")
+        localised = getattr(self.method, "localization", None) is not None
+        layout = Layout(system, dict(zip(self.names, self.unknowns, strict=True)), localised)
+        joint = self.method(_joint_system(system, layout), y, **options)
+        series = {name: getattr(joint, name) for name in _STATE_SERIES}
+        cut = {name: x[..., : system.n] for name, x in series.items() if x is not None}
+        extras = joint.extras | layout.values(joint.mean)
+        if joint.var is not None:
+            extras |= {f"{k}_var": x for k, x in layout.variances(joint.mean, joint.var).items()}
+        if joint.ensemble is not None:
+            extras |= {f"{k}_ensemble": x for k, x in layout.values(joint.ensemble).items()}
+        return dataclasses.replace(joint, **cut, extras=extras)
+
+
+def _joint_system(system: StateSpace, layout: Layout) -> StateSpace:
+    def step(x: Tensor, time: int = 0) -> Tensor:
+        state = _call(system, "dynamics", system.step, x[..., : system.n], layout.values(x), time)
+        return torch.cat([state, layout.averaged(x)], dim=-1)
+
+    def measure(x: Tensor, time: int = 0) -> Tensor:
+        return _call(system, "observe", system.measure, x[..., : system.n], layout.values(x), time)
+
+    # An argument named time would make the system look time-dependent, and defeat caching.
+    autonomous = system.is_autonomous
+    observe: Any = (lambda x: measure(x)) if autonomous else measure
+    observe.locations = lambda geometry, time: system.obs_locations(system.prior.mean, time)
+    return StateSpace(
+        (lambda x: step(x)) if autonomous else step,
+        observe,
+        prior=layout.prior(),
+        obs_noise=system.obs_noise,
+        model_noise=layout.model_noise(),
+        geometry=layout.geometry(),
+    )
+
+
+class _Call(nn.Module):
+    """Calls `function`, while letting `functional_call` reach the tensors of `part`."""
+
+    def __init__(self, name: str, part: nn.Module, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.add_module(name, part)
+        self.function = function
+
+    def forward(self, x: Tensor, time: int) -> Tensor:
+        return self.function(x, time)
+
+
+def _call(
+    system: StateSpace,
+    part: str,
+    function: Callable[[Tensor, int], Tensor],
+    x: Tensor,
+    values: dict[str, Tensor],
+    time: int,
+) -> Tensor:
+    """`function` of each state in `x` (..., n), with its own `values` (..., *shape) in `part`."""
+    rows = x.reshape(-1, 1, x.shape[-1])
+    own = {
+        name: value.reshape(len(rows), *value.shape[x.ndim - 1 :])
+        for name, value in values.items()
+        if name.startswith(f"{part}.")
+    }
+    if not own:
+        return function(x, time)
+    module = _Call(part, getattr(system, part), function)
+
+    def one(values: dict[str, Tensor], x: Tensor) -> Tensor:
+        return torch.func.functional_call(module, values, (x, time))
+
+    try:
+        return torch.vmap(one)(own, rows).reshape(*x.shape[:-1], -1)
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+        raise InputError(
+            f"Each member runs {part} with its own parameters through torch.vmap, so it must not "
+            f"branch on values, call .item(), draw random numbers or write in place. ({error})"
+        ) from error
