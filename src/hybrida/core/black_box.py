@@ -62,14 +62,15 @@ class BlackBox:
             places = as_tensor(locations, "locations")
             self.locations = partial(_fixed_places, places.reshape(len(places), -1))
 
-    def __call__(self, x: Tensor, time: int = 0) -> Tensor:
+    def __call__(self, x: Tensor, time: int = 0, *, size: int | None = None) -> Tensor:
+        """Run every row of `x`. Given the answer's `size` m, it goes on even if all fail."""
         x = as_tensor(x, "The state")
         rows = x.detach().reshape(-1, x.shape[-1]).cpu().double().numpy()
         finite = np.isfinite(rows).all(-1)
         # With nothing finite, only running it can tell the size of the answer.
         chosen = np.flatnonzero(finite) if finite.any() else np.arange(len(rows))
         function = partial(self.function, time=time) if self._timed else self.function
-        run = self._together if self.vectorized else self._one_by_one
+        run = self._together if self.vectorized else partial(self._one_by_one, size=size)
         answers = run(function, rows[chosen])  # indexing copies, so `function` may overwrite it
         result = np.full((len(rows), answers.shape[-1]), np.nan)
         result[chosen] = answers
@@ -87,13 +88,15 @@ class BlackBox:
             )
         return answers
 
-    def _one_by_one(self, function: Callable[..., Any], rows: np.ndarray) -> np.ndarray:
+    def _one_by_one(
+        self, function: Callable[..., Any], rows: np.ndarray, size: int | None
+    ) -> np.ndarray:
         answers, errors = self._attempt(function, rows)
-        if not answers:
+        if not answers and size is None:
             first = errors[0] if errors else InputError(f"{self.name} returned None or NaN alone.")
             first.add_note(f"{self!r} failed for every member. It gets one at a time, as (n,).")
             raise first
-        shapes = {answer.shape for answer in answers.values()}
+        shapes = {answer.shape for answer in answers.values()} or {(size or 0,)}
         if len(shapes) > 1 or len(min(shapes)) > 1:
             raise InputError(
                 f"{self.name} returned the shapes {sorted(shapes)}. It must give one vector (m,) "
@@ -103,7 +106,8 @@ class BlackBox:
             message = f"{self.name} raised for {len(errors)} of {len(rows)} members: {errors[0]!r}"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         result = np.full((len(rows), *shapes.pop()), np.nan)
-        result[list(answers)] = list(answers.values())
+        for member, answer in answers.items():
+            result[member] = answer
         return result
 
     def _attempt(

@@ -17,6 +17,8 @@ _SLACK = 1.1
 _GROWTH = 1.5
 _LEAST_SHARE = 1 / 50
 """Steps this much shorter than asked for have stalled, and further runs would be wasted."""
+_MOST_LOCAL_NUMBERS = 2**30
+"""The local analyses hold some ten arrays of this size at once."""
 
 
 class EnRML(InverseMethod):
@@ -142,7 +144,8 @@ class _Costs:
         self.data = self.observation.values.unsqueeze(-2) + perturbations
         tapers, self.domain = predicted.new_ones(1, 1), None
         if problem.taper is not None:
-            tapers, self.domain = problem.taper.domains(predicted)
+            size = predicted.numel() + self.coordinates.numel()
+            tapers, self.domain = problem.taper.domains(predicted, _MOST_LOCAL_NUMBERS // size)
         # The root's slope is infinite at zero, which would turn the whole gradient into NaN.
         roots = tapers.masked_fill(tapers <= 0, 1).sqrt() * (tapers > 0)
         self.roots = roots.view(len(roots), *[1] * (predicted.ndim - 1), -1)

@@ -15,8 +15,7 @@ from hybrida.methods.inverse.method import InverseMethod, Outcome
 from hybrida.methods.inverse.problem import Problem
 from hybrida.methods.inverse.subspace import gain, has_spare_members, subspace
 from hybrida.methods.inverse.survivors import Survivors
-from hybrida.methods.inverse.tapering import Taper
-from hybrida.numerics.derivatives import Linearisation
+from hybrida.methods.inverse.tapering import Taper, blocks
 
 
 class ESMDA(InverseMethod):
@@ -78,7 +77,8 @@ class ESMDA(InverseMethod):
 
 def _factors(steps: Any) -> list[float]:
     steps = steps.tolist() if hasattr(steps, "tolist") else steps
-    if not isinstance(steps, Sequence) or isinstance(steps, str) or not steps:
+    several = isinstance(steps, Sequence) and not isinstance(steps, str) and len(steps) > 0
+    if not several:
         return [float(check_count("steps", steps))] * steps
     factors = [check_positive("Each factor in steps", factor) for factor in steps]
     total = sum(1 / factor for factor in factors)
@@ -104,22 +104,25 @@ def _shift(
 
     `spread` (..., members, m) holds the anomalies of the predictions that the gain is built from.
     """
-    members, n = ensemble.shape[-2:]
+    (members, n), m = ensemble.shape[-2:], noisy.shape[-1]
     weights = gain(observation.whiten(spread) * survivors.scale) * survivors.scale
-    anomalies = survivors.anomalies(ensemble)
+    departures = survivors.mask(observation.values.unsqueeze(-2) - noisy)
     if taper is None:
-        departures = survivors.mask(observation.departures(noisy))
-        m = departures.shape[-1]
-        if members * (n + m) <= 2 * n * m:  # the cheaper order also has the smaller product
-            return ((departures @ weights.mT).to(ensemble) @ anomalies).add_(ensemble)
-        return ensemble + (departures @ (weights.mT @ anomalies.double())).to(ensemble)
-    # Whitening mixes correlated data, so it moves into the gain, where each keeps its place.
-    whitening = Linearisation(observation.whiten, torch.zeros_like(weights), weights.requires_grad)
-    weights = whitening.adjoint(weights).to(ensemble)
-    departures = survivors.mask(observation.values.unsqueeze(-2) - noisy).to(ensemble)
+        departures = observation.whiten(departures)
+    else:  # whitening mixes correlated data, so it joins the gain, where each keeps its place
+        data = torch.arange(m, device=noisy.device)
+        units = ((data[block].unsqueeze(-1) == data).to(noisy) for block in blocks(m, m))
+        weights = torch.cat([weights @ observation.whiten(rows).mT for rows in units], dim=-1)
     result = ensemble.clone()
-    for block, tapers in taper.blocks(ensemble):
-        result[..., block] += departures @ (anomalies[..., block].mT @ weights * tapers).mT
+    if taper is None and members * (n + m) <= 2 * n * m:  # then mixing the members is cheaper
+        mixing = (departures @ weights.mT).to(ensemble)
+        for block in blocks(n, members):
+            result[..., block] += mixing @ survivors.anomalies(ensemble[..., block])
+        return result
+    for block in blocks(n, m):
+        gains = survivors.anomalies(ensemble[..., block]).mT.double() @ weights
+        gains = gains if taper is None else gains * taper.weights(block, gains)
+        result[..., block] += departures @ gains.mT
     return result
 
 

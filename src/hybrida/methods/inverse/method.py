@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from hybrida.core.errors import InputError
 from hybrida.core.geometry import Points
 from hybrida.core.parameters import as_tensor, hold
+from hybrida.core.system import StateSpace
 from hybrida.methods.inverse.bounds import Bounds
 from hybrida.methods.inverse.problem import Problem, align, check_progress, finite_rows, observed
 from hybrida.methods.inverse.survivors import Survivors
@@ -71,13 +72,24 @@ class InverseMethod(nn.Module):
         raise NotImplementedError
 
     def forward(
-        self, forward: Callable[..., Any], ensemble: Any, y: Any, obs_noise: Any, **options: Any
+        self,
+        forward: Callable[..., Any],
+        ensemble: Any,
+        y: Any = None,
+        obs_noise: Any = None,
+        **options: Any,
     ) -> Tensor:
         """The posterior ensemble (..., members, n), for the arguments of `solve`.
 
         Warns if members failed, and so were dropped, or if the method did not converge.
         """
-        result, name = self.solve(forward, ensemble, y, obs_noise, **options), type(self).__name__
+        name = type(self).__name__
+        if isinstance(forward, StateSpace) or y is None:
+            raise InputError(
+                f"{name} solves inverse problems: call it as method(forward, ensemble, y, "
+                "obs_noise). For a StateSpace, the iterative ensemble smoother is IEnKS."
+            )
+        result = self.solve(forward, ensemble, y, obs_noise, **options)
         if result.failed.any():
             first = [tuple(at) if at[1:] else at[0] for at in result.failed.nonzero()[:5].tolist()]
             message = (
@@ -149,6 +161,6 @@ class InverseMethod(nn.Module):
         check_progress(
             finite_rows(rows).all(-1),
             f"{type(self).__name__}'s update stopped being finite at step {step}",
-            "Some members' predictions are probably absurd: have forward give NaN for those, "
-            "narrow the prior, or take more and shorter steps.",
+            "Some predictions probably lie 1e8 errors or more from the rest: have forward give NaN "
+            "for absurd runs, narrow the prior, or raise obs_noise.",
         )

@@ -44,7 +44,7 @@ class Problem:
         """
         x = self.confine(ensemble)
         alive = finite_rows(x) if survivors is None else finite_rows(x) & survivors.alive
-        predicted = self._run(x, Survivors(alive))
+        predicted = self._run(x, Survivors(alive), first=survivors is None)
         after = Survivors(alive & finite_rows(predicted.square()))
         if predicted.requires_grad and not isinstance(self.forward, BlackBox):
             # Masking cannot keep a failed run's NaN out of the gradient, so it must not be run.
@@ -64,12 +64,14 @@ class Problem:
             squares = survivors.mean_square(self.observation.departures(predicted))
             return squares / self.observation.present.sum(-1).clamp_min(1)
 
-    def _run(self, x: Tensor, survivors: Survivors) -> Tensor:
+    def _run(self, x: Tensor, survivors: Survivors, first: bool = False) -> Tensor:
+        wanted = (*x.shape[:-1], self.observation.values.shape[-1])
         if isinstance(self.forward, BlackBox):  # which spends no run on a row of NaN
-            result = self.forward(x.masked_fill(~survivors.alive.unsqueeze(-1), torch.nan))
+            x = x.masked_fill(~survivors.alive.unsqueeze(-1), torch.nan)
+            # If all fail at once the function is at fault; if all fail later, the step was.
+            result = self.forward(x, size=None if first else wanted[-1])
         else:
             result = _call(self.forward, survivors.stand_in(x))
-        wanted = (*x.shape[:-1], self.observation.values.shape[-1])
         if result.shape != wanted:
             raise InputError(
                 f"forward turned an ensemble of shape {tuple(x.shape)} into {tuple(result.shape)}, "
@@ -133,8 +135,8 @@ def align(ensemble: Any, y: Any) -> tuple[Tensor, Tensor]:
         where = tuple(y.isinf().nonzero()[0].tolist())
         raise InputError(f"y is infinite at {where}. Mark what was not observed with NaN.")
     try:
-        batch = torch.broadcast_shapes(y.shape[:-1], ensemble.shape[:-2])
-    except RuntimeError:
+        batch = np.broadcast_shapes(y.shape[:-1], ensemble.shape[:-2])  # torch's imports sympy
+    except ValueError:
         raise InputError(
             f"The batch axes of y, {tuple(y.shape[:-1])}, do not fit those of the ensemble, "
             f"{tuple(ensemble.shape[:-2])}. All data of one problem lie along y's last axis."

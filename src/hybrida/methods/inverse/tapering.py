@@ -1,6 +1,6 @@
 """Localisation for inverse problems: how much each datum may say about each parameter."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,7 +11,13 @@ from hybrida.core.geometry import Points
 from hybrida.core.parameters import as_tensor
 
 _BLOCK = 2**19
-"""How many weights are held at a time."""
+"""How many entries are held at a time."""
+
+
+def blocks(rows: int, columns: int) -> list[slice]:
+    """Cut the rows of a matrix that is too large to form into pieces that are not."""
+    size = max(1, _BLOCK // columns)
+    return [slice(start, start + size) for start in range(0, rows, size)]
 
 
 class Taper:
@@ -29,7 +35,6 @@ class Taper:
         n: int,
         m: int,
     ) -> None:
-        self.n, self.m = n, m
         if isinstance(localization, Tensor):
             if localization.shape != (n, m):
                 raise InputError(
@@ -57,17 +62,19 @@ class Taper:
         self._rows = geometry.coordinates
         self._weigh = lambda rows: localization(geometry.distances(rows, places))[:, which]
 
-    def blocks(self, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        """Consecutive parameters, and their weights (parameters, m)."""
-        size = max(1, _BLOCK // self.m)
-        for start in range(0, self.n, size):
-            block = slice(start, start + size)
-            yield block, self._weigh(self._rows[block]).to(like)
+    def weights(self, block: slice, like: Tensor) -> Tensor:
+        """The weights (parameters, m) of the parameters in `block`."""
+        return self._weigh(self._rows[block]).to(like)
 
-    def domains(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def domains(self, like: Tensor, most: int) -> tuple[Tensor, Tensor]:
         """The distinct rows (domains, m) of the weights, and which (n,) is each parameter's."""
         if self._rows.requires_grad:  # rows that are equal now each need their own gradient
-            rows, which = self._rows, torch.arange(self.n)
+            rows, which = self._rows, torch.arange(len(self._rows))
         else:
             rows, which = self._rows.unique(dim=0, return_inverse=True)
+        if len(rows) > most:
+            raise InputError(
+                f"A local analysis for each of {len(rows)} places needs too much memory; {most} "
+                "would fit. Give neighbouring parameters the same place, or use ESMDA."
+            )
         return self._weigh(rows).to(like), which.to(like.device)
