@@ -116,6 +116,7 @@ def _squares(innovation: Tensor, estimate: Estimate, system: StateSpace) -> Tens
     def obs_var(rows: Tensor, time: int) -> Tensor:
         return system.obs_noise.at(time).diagonal(rows).expand_as(rows)
 
+    assert estimate.predicted_var is not None  # the callers have checked
     total = estimate.predicted_var + _at_each_row(obs_var, innovation, estimate, system)
     return innovation.square() / total
 

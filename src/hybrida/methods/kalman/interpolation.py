@@ -95,13 +95,13 @@ class OptimalInterpolation(Filter):
         self.nearest = None if nearest is None else check_count("nearest", nearest)
 
     def start(self, run: Run) -> Belief:
-        n, size = run.system.n, self._covariance(run, 0).size
+        n, size = run.system.n, self._covariance(run, run.start).size
         if size not in (None, n):
             raise InputError(f"background has size {size}, but the state has {n} variables.")
         if self.climatology is not None and self.climatology.shape not in [(), (n,)]:
             shape = tuple(self.climatology.shape)
             raise InputError(f"climatology must be a number or have shape ({n},), not {shape}.")
-        return self._background(run, run.prior_mean, 0)
+        return self._background(run, run.prior_mean, run.start)
 
     def forecast(self, run: Run, belief: Belief, time: int) -> Belief:
         mean = belief["mean"]

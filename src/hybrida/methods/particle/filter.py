@@ -1,7 +1,6 @@
 """The bootstrap particle filter."""
 
 import math
-from numbers import Real
 
 import torch
 from torch import Tensor
@@ -65,7 +64,7 @@ class ParticleFilter(Filter):
         super().__init__()
         self.members = check_count("members", members, 2, "one particle has no spread")
         self.resampling = check_choice("resampling", resampling, RESAMPLERS)
-        if not isinstance(threshold, Real) or not 0 <= threshold <= 1:
+        if not 0 <= threshold <= 1:
             raise InputError(f"threshold is a share of members, from 0 to 1, not {threshold!r}.")
         self.threshold = float(threshold)
         self.jitter = Positive("jitter", jitter, zero=True)

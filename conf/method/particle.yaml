@@ -1,0 +1,7 @@
+# Regularised particle filter; it needs far more members than an ensemble Kalman filter
+_target_: hybrida.ParticleFilter
+members: 3000
+resampling: systematic
+threshold: 0.3
+jitter: 0.7
+gradient: pathwise
