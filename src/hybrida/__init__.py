@@ -1,5 +1,7 @@
 """Differentiable data assimilation in PyTorch."""
 
+from pathlib import Path as _Path
+
 from hybrida import learning, models, scores, surrogates
 from hybrida.core.black_box import BlackBox
 from hybrida.core.climate import Spectral, climate_covariance
@@ -21,3 +23,13 @@ from hybrida.methods.inverse import *
 from hybrida.methods.kalman import *
 from hybrida.methods.particle import *
 from hybrida.methods.variational import *
+
+
+def load(run: str | _Path, trust: bool = False) -> StateSpace:
+    """The trained system of the run folder `run`, on the CPU, frozen, and in the data's units.
+
+    Only weights and hybrida's own classes are loaded, unless you `trust` the run's config.
+    """
+    from hybrida.app.folder import open_run
+
+    return open_run(run, trust).system

@@ -1,0 +1,1 @@
+"""The command line: Hydra verbs, the run folder, tracking, figures and the report."""

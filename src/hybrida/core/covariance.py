@@ -1,6 +1,7 @@
 """What a covariance can do, and its plain forms: diagonal, dense, low-rank, and their sums."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import torch
@@ -84,6 +85,16 @@ class Covariance(nn.Module):
 
         return Whitener(apply, cholesky_log_det(factor).to(like.dtype))
 
+    def scaled(self, factor: float) -> "Covariance":
+        """An independent copy of the same structure, `factor` times as large."""
+        copy = deepcopy(self)
+        with torch.no_grad():
+            copy._scale(factor)
+        return copy
+
+    def _scale(self, factor: float) -> None:
+        self.get_submodule("var").scale_(factor)  # type: ignore[operator]
+
     def __add__(self, other: Any) -> "Sum":
         return Sum([self, other])
 
@@ -158,6 +169,12 @@ class Dense(Covariance):
     def dense(self, like: Tensor) -> Tensor:
         return super().dense(like) if self.learn else symmetrise(self.matrix.to(like))
 
+    def _scale(self, factor: float) -> None:
+        if self.learn:
+            self.scale.scale_(factor**0.5)
+        else:
+            self.matrix.mul_(factor)
+
     def _factor(self) -> Tensor:
         if self.learn:
             unit = self.lower.tril(-1) + identity(self.size, self.lower)
@@ -216,6 +233,9 @@ class LowRank(Covariance):
     def multiply(self, x: Tensor) -> Tensor:
         return self.colour(x @ self.factor.to(x))
 
+    def _scale(self, factor: float) -> None:
+        self.factor.mul_(factor**0.5)
+
 
 class Sum(Covariance):
     """The covariance of independent errors added together; also written `a + b`."""
@@ -255,6 +275,10 @@ class Sum(Covariance):
 
     def multiply(self, x: Tensor) -> Tensor:
         return _total([part.multiply(x) for part in self.parts])
+
+    def _scale(self, factor: float) -> None:
+        for part in self.parts:
+            part._scale(factor)
 
     def whitener(self, present: Tensor, like: Tensor) -> Whitener:
         """Linear in the number of entries, if the terms are diagonal or of low rank."""

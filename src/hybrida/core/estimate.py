@@ -11,10 +11,13 @@ Belief = dict[str, Tensor]
 
 @dataclass(frozen=True)
 class State:
-    """Where a method stopped: its `belief` after `time` rows. Pass it back to carry on."""
+    """Where a method stopped: its `belief` after `time` rows. Pass it back to carry on.
+
+    With no belief, a method starts from the prior at row `time` instead of row 0.
+    """
 
     time: int
-    belief: Belief
+    belief: Belief = field(default_factory=dict)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
         """The state with `function` applied to each of its tensors."""

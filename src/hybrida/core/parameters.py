@@ -1,5 +1,6 @@
 """How modules hold the numbers that a user may want to differentiate or learn."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -65,3 +66,11 @@ class Positive(nn.Module):
 
     def forward(self) -> Tensor:
         return self.log_value.exp() if self.learn else self.value
+
+    @torch.no_grad()
+    def scale_(self, factor: float) -> None:
+        """Multiply the value by `factor`, in place."""
+        if self.learn:
+            self.log_value.add_(math.log(factor))
+        else:
+            self.value.mul_(factor)

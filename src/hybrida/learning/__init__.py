@@ -1,10 +1,42 @@
 """Learning a system from observations. Only `fit` needs Lightning, and loads it when called."""
 
-from hybrida.learning.objectives import (
-    AnalysisForecast,
-    FilterLikelihood,
-    Objective,
-    Regression,
-)
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["AnalysisForecast", "FilterLikelihood", "Objective", "Regression"]
+from torch import Tensor
+
+from hybrida.core.system import StateSpace
+from hybrida.learning.objectives import AnalysisForecast, FilterLikelihood, Objective, Regression
+from hybrida.learning.recipe import Recipe
+
+if TYPE_CHECKING:
+    from hybrida.learning.training import History
+
+__all__ = ["AnalysisForecast", "FilterLikelihood", "Objective", "Recipe", "Regression", "fit"]
+
+
+def fit(
+    system: StateSpace,
+    objective: Objective,
+    y: Tensor,
+    recipe: Recipe | None = None,
+    *,
+    seed: int = 0,
+    checkpoint: str | Path | None = None,
+    listener: Callable[[int, dict[str, float]], object] | None = None,
+    **trainer: Any,
+) -> "History":
+    """Train what is learnable in `system` and `objective`, in place, on the record `y` (T, m).
+
+    The weights that did best on the held-out end of `y` are kept.
+
+    Args:
+        checkpoint: A file ending in .ckpt, written at each check. If it exists, training resumes.
+        listener: Called with the step's number after each step, and the losses at each check.
+        trainer: Passed on to Lightning's `Trainer`.
+    """
+    from hybrida.learning import training
+
+    path = None if checkpoint is None else Path(checkpoint).with_suffix(".ckpt")
+    return training.fit(system, objective, y, recipe or Recipe(), seed, path, listener, trainer)

@@ -10,9 +10,13 @@ from hybrida.core.errors import InputError, check_count
 
 
 class Stretch(NamedTuple):
-    """Rows `y` (lanes, T, m). If the lanes begin anew, `lead_in` holds the rows before them."""
+    """Rows `y` (lanes, T, m), which in the first lane begin at row `time` of the record.
+
+    Where the lanes begin anew, `lead_in` holds the rows just before.
+    """
 
     y: Tensor
+    time: int
     lead_in: Tensor | None
 
 
@@ -22,22 +26,13 @@ class Lanes:
     Each lane runs through its own part, so a filter's state carries from one stretch to the next.
     A pass begins with `warm_up` rows on which the filter forgets the prior, and each pass is cut
     at another offset. A stretch depends on its number alone, so training can resume anywhere.
-
-    A short record gets fewer lanes and less warm-up. With `anchored`, there is one lane and it
-    starts at row 0, as a time-dependent system needs.
+    A short record gets fewer lanes and less warm-up.
     """
 
     def __init__(
-        self,
-        y: Tensor,
-        lanes: int,
-        rows: int,
-        warm_up: int,
-        lookahead: int = 0,
-        anchored: bool = False,
-        seed: int = 0,
+        self, y: Tensor, lanes: int, rows: int, warm_up: int, lookahead: int = 0, seed: int = 0
     ) -> None:
-        self.y, self.lookahead, self.anchored, self.seed = y, lookahead, anchored, seed
+        self.y, self.lookahead, self.seed = y, lookahead, seed
         self.rows = check_count("rows", rows)
         usable = len(y) - lookahead
         if usable < rows:
@@ -46,24 +41,22 @@ class Lanes:
                 "Give a longer record, or take fewer rows a step."
             )
         # Whole stretches, so that windows keep their places.
-        self.warm_up = min(check_count("warm_up", warm_up, 0), usable // 4) // rows * rows
-        self.warm_up = min(self.warm_up, usable - rows)
+        warm_up = min(check_count("warm_up", warm_up, 0), usable // 2, usable - rows)
+        self.warm_up = warm_up // rows * rows
         most = max(1, (usable - self.warm_up) // (2 * max(rows, self.warm_up)))
-        self.lanes = 1 if anchored else min(check_count("lanes", lanes), most)
+        self.lanes = min(check_count("lanes", lanes), most)
         self.per_pass = (usable - self.warm_up) // (self.lanes * rows)
 
     def __getitem__(self, number: int) -> Stretch:
         turn, place = divmod(number, self.per_pass)
         starts = self._starts(turn) + self.warm_up + place * self.rows
         lead_in = self._take(starts - self.warm_up, self.warm_up) if place == 0 else None
-        return Stretch(self._take(starts, self.rows + self.lookahead), lead_in)
+        return Stretch(self._take(starts, self.rows + self.lookahead), int(starts[0]), lead_in)
 
     def _starts(self, turn: int) -> Tensor:
         length = self.per_pass * self.rows
         slack = len(self.y) - self.lookahead - self.warm_up - self.lanes * length
-        offset = (
-            0 if self.anchored else np.random.default_rng([self.seed, turn]).integers(slack + 1)
-        )
+        offset = np.random.default_rng([self.seed, turn]).integers(slack + 1)
         return torch.arange(self.lanes) * length + int(offset)
 
     def _take(self, starts: Tensor, rows: int) -> Tensor:

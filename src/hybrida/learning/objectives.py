@@ -19,7 +19,7 @@ class Outcome(NamedTuple):
     """The `loss` for each observed value, and the detached `state` for the rows that follow."""
 
     loss: Tensor
-    state: State | None
+    state: State
 
 
 class Objective(nn.Module):
@@ -29,9 +29,14 @@ class Objective(nn.Module):
     stretch begins with them. Gradients stop at `state`: that is truncated backpropagation.
     """
 
+    method: Method | None
     lookahead: int = 0
     rows: int | None = None
     """The number of rows T that each call must get, if it matters."""
+
+    def __init__(self, method: Method | None = None) -> None:
+        super().__init__()
+        self.method = method
 
     def forward(
         self,
@@ -42,6 +47,19 @@ class Objective(nn.Module):
     ) -> Outcome:
         raise NotImplementedError
 
+    def scored(self, y: Tensor) -> Tensor:
+        """The rows of `y` whose observed values the loss is a mean over."""
+        return y
+
+    @torch.no_grad()
+    def warm_up(
+        self, system: StateSpace, y: Tensor, state: State, generator: Randomness = None
+    ) -> State:
+        """Move `state` through the rows `y` (..., T, m), without a loss."""
+        if self.method is None or y.shape[-2] == 0:
+            return State(state.time + y.shape[-2])
+        return self.method(system, y, state=state, generator=generator).state
+
 
 def per_observation(total: Tensor, y: Tensor) -> Tensor:
     """The sum of `total` over the number of values observed in `y`."""
@@ -51,9 +69,7 @@ def per_observation(total: Tensor, y: Tensor) -> Tensor:
 class FilterLikelihood(Objective):
     """The negative log-likelihood of the observations under a filter, such as an EnKF."""
 
-    def __init__(self, method: Method) -> None:
-        super().__init__()
-        self.method = method
+    method: Method
 
     def forward(
         self,
@@ -77,11 +93,15 @@ class AnalysisForecast(Objective):
     the observation error's times a learned factor for each lead.
     """
 
+    method: Windowed
+
     def __init__(self, method: Windowed, lead: int = 2) -> None:
-        super().__init__()
-        self.method = method
+        super().__init__(method)
         self.lookahead, self.rows = check_count("lead", lead), method.shift
         self.excess = Positive("excess", torch.ones(lead), learn=True)
+
+    def scored(self, y: Tensor) -> Tensor:
+        return y[..., -self.lookahead :, :]
 
     def forward(
         self,
@@ -92,7 +112,7 @@ class AnalysisForecast(Objective):
     ) -> Outcome:
         if y.shape[-2] <= self.lookahead:
             raise InputError(f"y needs a window's rows and then {self.lookahead} more to predict.")
-        inside, after = y[..., : -self.lookahead, :], y[..., -self.lookahead :, :]
+        inside, after = y[..., : -self.lookahead, :], self.scored(y)
         estimate = self.method(system, inside, state=state, generator=generator)
         x, densities = estimate.mean[..., -1:, :], []
         rows = zip(after.to(x).unbind(-2), 1 + self.excess(), strict=True)
@@ -121,5 +141,14 @@ class Regression(Objective):
         state: State | None = None,
         generator: Randomness = None,
     ) -> Outcome:
-        errors = system.step(y[..., :-1, :]) - y[..., 1:, :]
-        return Outcome((errors.square() / system.prior.cov.diagonal(y)).mean(), None)
+        time = 0 if state is None else state.time
+        errors = advance_rows(system, y[..., :-1, :], time) - y[..., 1:, :]
+        loss = (errors.square() / system.prior.cov.diagonal(y)).mean()
+        return Outcome(loss, State(time + errors.shape[-2]))
+
+
+def advance_rows(system: StateSpace, states: Tensor, time: int) -> Tensor:
+    """Advance each row of `states` (..., T, n), the first of which is at `time`, by one step."""
+    if system.is_autonomous:
+        return system.step(states)
+    return torch.stack([system.step(x, t) for t, x in enumerate(states.unbind(-2), time)], dim=-2)

@@ -35,7 +35,8 @@ class SOAP(torch.optim.Optimizer):
             for weight in group["params"]:
                 if weight.grad is not None:
                     grad = weight.grad.flatten() if weight.numel() <= 64 else weight.grad
-                    move = _direction(self.state[weight], grad, *group["betas"], group["refresh"])
+                    b1, b2 = group["betas"]
+                    move = _direction(self.state[weight], grad, b1, b2, group["refresh"])
                     weight.sub_(move.view_as(weight), alpha=group["lr"])
         return loss
 

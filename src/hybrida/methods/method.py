@@ -61,6 +61,9 @@ class Run:
 class Method(nn.Module):
     """The base of all methods. `Filter` and `Windowed` hold the two loops over time."""
 
+    uses_model_noise = True
+    """False for a method that takes the model as perfect, and ignores `model_noise`."""
+
     def forward(
         self,
         system: StateSpace,
@@ -80,7 +83,7 @@ class Method(nn.Module):
         y, prior_mean = _align(system, y, state)
         start = 0 if state is None else state.time
         run = Run(system, y, prior_mean, start, generator, progress or (lambda rows: None))
-        series, belief = self.assimilate(run, None if state is None else state.belief)
+        series, belief = self.assimilate(run, state.belief if state and state.belief else None)
         series.setdefault("filter_mean", series["mean"])
         self._check_finite(run, series)
         named = {f.name: series.pop(f.name) for f in fields(Estimate) if f.name in series}

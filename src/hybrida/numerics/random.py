@@ -2,12 +2,19 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 Randomness = torch.Generator | Sequence[torch.Generator] | None
 """A sequence holds one generator for each entry of the first batch axis. Each entry then gets
 the numbers that it would get when run alone."""
+
+
+def seeded(*keys: int, device: torch.device | str = "cpu") -> torch.Generator:
+    """A generator whose stream is independent of that for any other `keys`."""
+    seed = np.random.SeedSequence([len(keys), *keys]).generate_state(1, np.uint64)[0]
+    return torch.Generator(device).manual_seed(int(seed))
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Randomness = None) -> Tensor:

@@ -27,11 +27,18 @@ def zero_linear(inputs: int, outputs: int, bias: bool = True) -> nn.Linear:
 
 
 class Linear(Surrogate):
-    """A dense affine map. Other options are those of `Surrogate`."""
+    """A dense affine map. Other options are those of `Surrogate`.
 
-    def __init__(self, n: int, **options: Any) -> None:
+    The last `delays` variables start out as delayed copies of the first ones. That gives a hidden
+    state a meaning from the first step on, which training is then free to change.
+    """
+
+    def __init__(self, n: int, *, delays: int = 0, **options: Any) -> None:
         super().__init__(n, **options)
         self.linear = zero_linear(n, n)
+        if check_count("delays", delays, 0):
+            with torch.no_grad():
+                self.linear.weight[-delays:] = torch.eye(delays, n) - torch.eye(n)[-delays:]
 
     def network(self, z: Tensor) -> Tensor:
         return self.linear(z)

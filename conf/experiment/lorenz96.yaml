@@ -1,0 +1,12 @@
+# @package _global_
+# Learn Lorenz-96 from noisy observations of half its variables
+defaults:
+  - override /model: lorenz96
+  - override /surrogate: bilinear
+
+name: lorenz96
+twin: {times: 5000, noise_std: 1.0, observed: 0.5, start_mean: 2.3, test_times: 1200, lyapunov: 1.67}
+system: {ring: true}
+tuning: {filter: denkf, members: 24, inflation: 1.01, half_width: 12.0}
+training: {steps: 800}
+compare: {burn_in: 400, leads: 160}

@@ -1,0 +1,3 @@
+# The smoother that matches the filter which would otherwise be used
+smoother: true
+lag: 10

@@ -1,0 +1,2 @@
+# Nothing changes: the baseline
+_target_: torch.nn.Identity

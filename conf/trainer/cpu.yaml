@@ -1,0 +1,2 @@
+# One process, on the run's device
+strategy: auto

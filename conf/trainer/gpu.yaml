@@ -1,0 +1,5 @@
+# @package _global_
+# One GPU
+device: cuda
+trainer:
+  strategy: auto

@@ -1,0 +1,54 @@
+"""The `hybrida` command. Help and lists answer at once; everything else is a Hydra job."""
+
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from hybrida.app import catalog
+
+VERBS = ("compare", "train", "assimilate", "forecast")
+
+USAGE = """\
+usage: hybrida VERB [key=value ...] [Hydra's flags]
+
+  compare     train in the assimilation loop, and score learned against physical
+                hybrida compare experiment=lorenz96
+  train       train only
+                hybrida train experiment=series data.path=obs.csv out=DIR
+  assimilate  estimate states, with the physical model or a trained run
+                hybrida assimilate experiment=lorenz96 method=letkf
+                hybrida assimilate run=DIR data.path=new.nc
+  forecast    assimilate, then run on past the last observation
+                hybrida forecast run=DIR data.path=new.nc horizon=12
+  list        experiments, models and methods, a line each
+
+After the verb: --cfg job shows every key, --multirun sweeps, --config-dir adds your own configs.
+hybrida --version prints the version."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    verb, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if {verb, *rest} & {"-h", "--help"}:
+        print(USAGE)
+    elif verb == "--version":
+        print("hybrida", version("hybrida"))
+    elif verb == "list":
+        print(catalog.listing(config_folders(rest)))
+    elif verb in VERBS:
+        from hybrida.app.launch import launch
+
+        return launch(verb, rest, config_folders(rest))
+    else:
+        print(f"error: {verb!r} is not a verb. Use {', '.join(VERBS)} or list.", file=sys.stderr)
+        return 2
+    return 0
+
+
+def config_folders(arguments: Sequence[str]) -> tuple[Path, ...]:
+    """The user's own config folders among `arguments`."""
+    words = [word for argument in arguments for word in argument.split("=", 1)]
+    return tuple(
+        Path(words[i + 1]) for i, w in enumerate(words[:-1]) if w in ("--config-dir", "-cd")
+    )

@@ -1,0 +1,96 @@
+"""Pictures of truth, observations and estimates: curves for a table, images for a field."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hybrida.app.problem import Problem
+from hybrida.app.style import colour
+from hybrida.data.record import as_float64
+
+_COLUMNS = 4
+
+
+def picture(
+    y: Any,
+    truth: Any,
+    estimates: Mapping[str, Any],
+    spreads: Mapping[str, Any],
+    problem: Problem,
+    first: int,
+) -> Figure:
+    """Rows (T, m) from row `first` on: as curves for a table, else as images of a field."""
+    y = as_float64(y)
+    truth = None if truth is None or truth.shape != y.shape else as_float64(truth)
+    estimates = {name: as_float64(values) for name, values in estimates.items()}
+    if problem.frame.shape:
+        return _images(y, truth, estimates, problem, first)
+    record, rows = problem.record, first + np.arange(len(y))
+    count = min(y.shape[1], _COLUMNS)
+    figure = Figure((9, 1.4 + 1.6 * count))
+    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    for column, axes in enumerate(panels):
+        for name, values in estimates.items():
+            axes.plot(
+                rows,
+                values[:, column],
+                color=colour(name),
+                lw=1,
+                label=name,
+                zorder=2 + (name == "learned"),
+            )
+            if name in spreads:
+                low, high = (values[:, column] + k * spreads[name][:, column] for k in (-2, 2))
+                axes.fill_between(
+                    rows, low, high, color=colour(name), alpha=0.2, lw=0, label="± 2 std"
+                )
+        if truth is not None:
+            axes.plot(rows, truth[:, column], "k--", lw=0.8, label="truth", zorder=4)
+        axes.plot(rows, y[:, column], "k.", markersize=3, label="observed", zorder=5)
+        axes.set_ylabel(_quantity(record.names[column], record.units[column]))
+    panels[-1].set_xlabel("time (rows of the record)")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    return figure
+
+
+def _images(
+    y: np.ndarray,
+    truth: np.ndarray | None,
+    estimates: Mapping[str, np.ndarray],
+    problem: Problem,
+    first: int,
+) -> Figure:
+    shape, record = problem.frame.shape, problem.record
+    panels = ({} if truth is None else {"truth": truth}) | {"observations": y} | dict(estimates)
+    cells = int(np.prod(shape))
+    if len(shape) == 1:
+        images = {title: values[:, :cells].T for title, values in panels.items()}
+        extent, labels = (first, first + len(y), 0, cells), ("time (rows of the record)", "cell")
+    else:  # the last time, at the first level
+        images = {t: v[-1, :cells].reshape(-1, *shape[-2:])[0] for t, v in panels.items()}
+        extent, labels = (0, shape[-1], 0, shape[-2]), ("cell", "cell")
+    figure = Figure((9, 0.6 + 1.35 * len(images)))
+    grid = figure.subplots(len(images), sharex=True, squeeze=False)[:, 0]
+    low, high = np.nanpercentile(list(images.values())[-1 if truth is None else 0], [0.5, 99.5])
+    for axes, (title, values) in zip(grid, images.items(), strict=True):
+        image = axes.imshow(
+            values,
+            vmin=low,
+            vmax=high,
+            origin="lower",
+            aspect="auto",
+            extent=extent,
+            interpolation="none",
+        )
+        axes.set_title(title, loc="left", fontsize=10, pad=3)
+        axes.set_ylabel(labels[1])
+    grid[-1].set_xlabel(labels[0])
+    name = "value" if len(record.names) > problem.frame.variables else record.names[0]
+    figure.colorbar(image, ax=grid, label=_quantity(name, record.units[0]), aspect=40)
+    return figure
+
+
+def _quantity(name: str, unit: str) -> str:
+    return f"{name[:30]} ({unit})" if unit else name[:30]

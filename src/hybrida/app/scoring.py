@@ -1,0 +1,160 @@
+"""Scoring one model on the test runs: against the truth if there is one, else the observations."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from hybrida import scores
+from hybrida.app.problem import Problem
+from hybrida.app.settings import Settings
+from hybrida.core.estimate import Estimate, State
+from hybrida.core.simulation import rollout
+from hybrida.core.system import StateSpace
+from hybrida.learning.baselines import Autoregression
+from hybrida.methods.method import Method
+from hybrida.numerics.random import seeded
+
+_STARTS = 256
+
+
+@dataclass
+class Scores:
+    """How one model did.
+
+    Attributes:
+        values: Each score, as one number or as one (runs,) for each test run.
+        errors: (leads + 1,) the RMS error of its forecasts.
+        analysis, predicted: (T, m) for the first test run, as they would be observed.
+    """
+
+    values: dict[str, Tensor] = field(default_factory=dict)
+    errors: Tensor | None = None
+    analysis: Tensor | None = None
+    predicted: Tensor | None = None
+
+
+def measure_rows(system: StateSpace, states: Tensor, start: int = 0) -> Tensor:
+    """What would be observed (..., T, m) of `states` (..., T, n), the first at row `start`."""
+    if system.is_autonomous:
+        return system.measure(states)
+    return torch.stack([system.measure(x, t) for t, x in enumerate(states.unbind(-2), start)], -2)
+
+
+@torch.no_grad()
+def score_assimilation(
+    system: StateSpace, method: Method, settings: Settings, problem: Problem
+) -> tuple[Scores, Estimate]:
+    """Assimilate the test runs, with the same random numbers for every model."""
+    test, skip = problem.test, problem.burn_in
+    generator = seeded(settings["seed"], 2, device=test.y.device)
+    estimate = method(system, test.y, state=State(test.start), generator=generator)
+    values = one_step_scores(estimate.predicted_mean[:, skip:], test.y[:, skip:], problem)
+    if test.truth is not None and test.truth.shape[-1] <= system.n:
+        known = estimate.mean[..., : test.truth.shape[-1]]
+        values = {"analysis_rmse": scores.rmse(known, test.truth, skip), **values}
+    analysis = measure_rows(system, estimate.mean[0], test.start)
+    return Scores(values, None, analysis, estimate.predicted_mean[0]), estimate
+
+
+def one_step_scores(predicted: Tensor, y: Tensor, problem: Problem) -> dict[str, Tensor]:
+    """The error of `predicted` (runs, T, m) over the variance of `y`, and the RMS error."""
+    squares = (predicted - y).square().double()
+    # Each variable against its own variance, so that none counts more for its units.
+    grouped, errors = (
+        v.unflatten(-1, (problem.frame.variables, -1)) for v in (y.double(), squares)
+    )
+    variance = (grouped - grouped.nanmean((0, 1, 3), keepdim=True)).square().nanmean((0, 1, 3))
+    ratios = errors.nanmean((1, 3)) / variance.masked_fill(variance == 0, torch.nan)
+    values = {"one_step_nmse": ratios.nanmean(-1)}
+    if problem.test.truth is None:
+        values["forecast_rmse"] = squares.nanmean((1, 2)).sqrt()
+    return values
+
+
+@torch.no_grad()
+def score_forecasts(
+    result: Scores, system: StateSpace, estimate: Estimate, settings: Settings, problem: Problem
+) -> None:
+    """Add free forecasts to `result`: from true states if they are known, else from analyses."""
+    test, leads = problem.test, _leads(settings, problem)
+    starts = _starts(problem, leads, _STARTS // len(test.y) if system.is_autonomous else 32)
+    perfect = test.truth is not None and test.truth.shape[-1] == system.n
+    origin = test.truth if perfect and test.truth is not None else estimate.filter_mean
+
+    def run(x: Tensor, start: int) -> Tensor:
+        states = rollout(system.step, x, leads + 1, test.start + start)
+        return states if perfect else measure_rows(system, states, test.start + start)
+
+    if system.is_autonomous:
+        forecasts = run(origin[:, starts], 0)
+    else:
+        forecasts = torch.stack([run(origin[:, k], k) for k in starts.tolist()], dim=1)
+    _add_leads(result, forecasts, origin if perfect else test.y, starts, settings, problem)
+    if perfect and result.errors is not None:
+        result.values["forecast_rmse"] = result.errors[1]
+
+
+@torch.no_grad()
+def score_autoregression(model: Autoregression, settings: Settings, problem: Problem) -> Scores:
+    """Score a model that forecasts straight from the observations."""
+    y, skip, leads = problem.test.y, max(problem.burn_in, 1), _leads(settings, problem)
+    ahead = model.forecasts(y, leads)
+    predicted = torch.cat([torch.full_like(y[:, :1], torch.nan), ahead[:, :-1, 0]], dim=1)
+    result = Scores(
+        one_step_scores(predicted[:, skip:], y[:, skip:], problem), predicted=predicted[0]
+    )
+    starts = _starts(problem, leads, _STARTS)
+    forecasts = torch.cat([y[:, starts, None], ahead[:, starts]], dim=-2)
+    _add_leads(result, forecasts, y, starts, settings, problem)
+    return result
+
+
+def _leads(settings: Settings, problem: Problem) -> int:
+    return max(
+        1, min(settings["compare"]["leads"], (problem.test.y.shape[1] - problem.burn_in) // 2)
+    )
+
+
+def _starts(problem: Problem, leads: int, count: int) -> Tensor:
+    last = problem.test.y.shape[1] - leads - 1
+    first = min(problem.burn_in, last)
+    return torch.linspace(first, last, max(count, 1)).round().long().unique()
+
+
+def _add_leads(
+    result: Scores,
+    forecasts: Tensor,
+    reference: Tensor,
+    starts: Tensor,
+    settings: Settings,
+    problem: Problem,
+) -> None:
+    """Compare `forecasts` (runs, starts, leads + 1, k) with `reference` (runs, T, k)."""
+    targets = reference[:, starts.unsqueeze(-1) + torch.arange(forecasts.shape[-2])].double()
+    scale = error_scale(problem)
+    errors = (forecasts.double().nan_to_num(torch.inf, torch.inf, torch.inf) - targets) / scale
+    result.errors = errors.square().nanmean((0, 1, 3)).sqrt().cpu()
+    lead = scores.valid_time(result.errors, climate_std(problem))
+    result.values["valid_time"] = torch.tensor(lead * lead_unit(settings, problem)[0])
+
+
+def error_scale(problem: Problem) -> Tensor | float:
+    """The unit of forecast errors: the data's own, but standard deviations for mixed columns."""
+    mixed = problem.test.truth is None and problem.frame.variables > 1
+    return problem.frame.std.to(problem.test.y.device) if mixed else 1.0
+
+
+def climate_std(problem: Problem) -> float:
+    """The RMS spread about the time mean, in the unit of forecast errors."""
+    test = problem.test
+    values = (problem.train.y if test.truth is None else test.truth).double() / error_scale(problem)
+    values = values.flatten(0, -2)
+    return float((values - values.nanmean(0)).square().nanmean().sqrt())
+
+
+def lead_unit(settings: Settings, problem: Problem) -> tuple[float, str]:
+    """The length of one row in the unit of valid time, and that unit's name."""
+    if problem.interval is None or settings["twin"]["lyapunov"] is None:
+        return 1.0, "steps"
+    return problem.interval * settings["twin"]["lyapunov"], "Lyapunov times"

@@ -1,0 +1,120 @@
+"""Tracking a job in wandb. The run folder is the record; a failing tracker never stops a job."""
+
+import functools
+import os
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec
+
+from hybrida.app import console
+from hybrida.app.folder import RunFolder
+from hybrida.app.settings import Settings
+from hybrida.core.errors import check_choice
+
+P = ParamSpec("P")
+
+
+def _tolerant(call: Callable[Concatenate[Any, P], None]) -> Callable[Concatenate[Any, P], None]:
+    @functools.wraps(call)
+    def guarded(self: "Tracker", /, *args: P.args, **kwargs: P.kwargs) -> None:
+        if not self.working:
+            return
+        try:
+            call(self, *args, **kwargs)
+        except Exception as error:
+            self.working = False
+            console.note(f"wandb failed ({error}). The job carries on without it.")
+
+    return guarded
+
+
+class Tracker:
+    """One wandb run, kept inside the job's folder."""
+
+    def __init__(self, settings: Settings, folder: RunFolder) -> None:
+        modes = ("offline", "online", "disabled")
+        self.mode = check_choice("tracker.mode", settings["tracker"]["mode"], modes)
+        self.working = self.mode != "disabled"
+        self.run: Any = None
+        self._curves: set[str] = set()
+        self._start(settings, folder)
+
+    @_tolerant
+    def _start(self, settings: Settings, folder: RunFolder) -> None:
+        if self.mode == "offline":
+            os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+        # Staged inside the folder, so that an offline run can be synced from another machine.
+        os.environ["WANDB_DATA_DIR"] = str(folder.path.resolve() / "wandb" / "data")
+        import wandb
+
+        resumed = "wandb_id" in folder.manifest
+        folder.note(wandb_id=folder.manifest.get("wandb_id", uuid.uuid4().hex[:12]))
+        given = settings["tracker"]
+        self.run = wandb.init(
+            id=folder.manifest["wandb_id"],
+            resume="allow" if resumed and self.mode == "online" else None,
+            mode=self.mode,  # type: ignore[arg-type]
+            dir=folder.path,
+            name=f"{settings['name']}-{settings['seed']}",
+            job_type=folder.manifest["verb"],
+            config=settings,
+            reinit="create_new",
+            settings=wandb.Settings(silent=True, console="off", login_timeout=1e-3),
+            **{key: given[key] for key in ("project", "entity", "group", "tags")},
+        )
+
+    @_tolerant
+    def curve(self, name: str, step: int, values: Mapping[str, float]) -> None:
+        """Add a point to the training curves of the model `name`. They stay out of the summary."""
+        prefix = f"curves/{name}/"
+        if name not in self._curves:
+            self._curves.add(name)
+            self.run.define_metric(prefix + "step", summary="none", hidden=True)
+            for key in values:
+                self.run.define_metric(prefix + key, step_metric=prefix + "step", summary="none")
+        self.run.log({prefix + key: value for key, value in {"step": step, **values}.items()})
+
+    @_tolerant
+    def results(
+        self,
+        metrics: Mapping[str, float | None],
+        table: Sequence[Sequence[Any]],
+        figures: Sequence[Path],
+    ) -> None:
+        """Record the summary `metrics`, the `table` under its header row, and the `figures`."""
+        import wandb
+
+        media: dict[str, Any] = {f"figures/{path.stem}": wandb.Image(str(path)) for path in figures}
+        media["comparison"] = wandb.Table(columns=list(table[0]), data=[*map(list, table[1:])])
+        for key in media:
+            self.run.define_metric(key, summary="none")
+        self.run.log(media)
+        self.run.summary.update(dict(metrics))
+
+    @_tolerant
+    def model(self, folder: Path) -> None:
+        """Record the files that `hd.load` needs, as an artifact."""
+        import wandb
+
+        artifact = wandb.Artifact(f"model-{self.run.id}", type="model")
+        for name in ("model.pt", "config.yaml", "run.json"):
+            artifact.add_file(str(folder / name), skip_cache=True)
+        self.run.log_artifact(artifact)
+
+    def finish(self, failed: bool) -> None:
+        """Close the run, and say how to see it."""
+        self.working = self.run is not None
+        self._finish(failed)
+
+    @_tolerant
+    def _finish(self, failed: bool) -> None:
+        import wandb
+
+        folder, url = Path(self.run.dir).parent, self.mode == "online" and self.run.url
+        self.run.finish(exit_code=int(failed))
+        wandb.teardown()  # so that the next job of a sweep starts from its own settings
+        if not failed:
+            console.say(
+                f"Tracked at {url}" if url else f"To upload: wandb sync {console.short(folder)}"
+            )

@@ -1,0 +1,73 @@
+"""The method that a model is used with, and the search for its settings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrida.app import console
+from hybrida.app.build import build
+from hybrida.app.problem import Problem
+from hybrida.app.settings import Settings
+from hybrida.app.systems import climate
+from hybrida.core.errors import InputError, check_choice
+from hybrida.core.system import StateSpace
+from hybrida.learning.tuning import compass_search, prediction_loss
+from hybrida.methods.method import Method
+
+_STRIDES = {"model_noise": 4.0, "obs_noise": 4.0, "background_var": 2.0, "inflation": 2.5}
+
+
+def starting_tuning(settings: Settings, problem: Problem) -> dict[str, Any]:
+    """`tuning`, with the defaults that depend on the data filled in."""
+    tuning = dict(settings["tuning"])
+    if tuning["background_var"] is None:
+        tuning["background_var"] = (climate(settings, problem.frame)[1].square() / 20).tolist()
+    return tuning
+
+
+def make_method(node: Any, tuning: Mapping[str, Any], like: Tensor) -> Method:
+    """The method of the config `node`, with the dtype and device of `like`."""
+    method = build(node, tuning)
+    if not isinstance(method, Method):
+        raise InputError(f"method must be an assimilation method, not {type(method).__name__}.")
+    return method.to(like)
+
+
+def tune(
+    name: str, system: StateSpace, settings: Settings, problem: Problem
+) -> tuple[StateSpace, dict[str, Any]]:
+    """The system and the `tuning` under which the method best predicts the training record.
+
+    Every model of a comparison gets this same search. It sees no truth and no test row.
+    """
+    start, node, y = starting_tuning(settings, problem), settings["method"], problem.train.y
+    y = y[-start["rows"] :] if system.is_autonomous else y[: start["rows"]]
+    applies = {
+        "model_noise": make_method(node, start, y).uses_model_noise,
+        "obs_noise": any(p.requires_grad for p in system.obs_noise.parameters()),
+    } | {key: f"${{tuning.{key}}}" in str(node) for key in ("background_var", "inflation")}
+    wanted = [check_choice("tuning.search", key, _STRIDES) for key in start["search"]]
+    strides = {key: _STRIDES[key] for key in wanted if applies[key]}
+
+    def moved(factors: Mapping[str, float]) -> tuple[StateSpace, dict[str, Any]]:
+        noises = [key for key in factors if key.endswith("_noise")]
+        tuned = system.replace(**{k: getattr(system, k).scaled(factors[k]) for k in noises})
+        tuning = dict(start)
+        if "background_var" in factors:
+            var = torch.tensor(start["background_var"], dtype=torch.float64)
+            tuning["background_var"] = (var * factors["background_var"]).tolist()
+        if "inflation" in factors:
+            tuning["inflation"] = 1 + max(start["inflation"] - 1, 0.005) * factors["inflation"]
+        return tuned, tuning
+
+    with console.progress(f"Tuning {name}", None) as bar:
+
+        def loss(factors: Mapping[str, float]) -> float:
+            tuned, tuning = moved(factors)
+            bar.advance(1)
+            method = make_method(node, tuning, y)
+            return prediction_loss(method, tuned, y, lanes=16, warm_up=48, seed=settings["seed"])
+
+        return moved(compass_search(loss, strides))

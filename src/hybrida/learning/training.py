@@ -1,0 +1,245 @@
+"""Training in Lightning: truncated backpropagation along lanes, checked on held-out rows."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
+from torch import Tensor
+
+from hybrida.core.errors import DivergenceError, InputError
+from hybrida.core.estimate import State
+from hybrida.core.system import StateSpace
+from hybrida.learning.lanes import Lanes, Stretch
+from hybrida.learning.objectives import Objective, Outcome
+from hybrida.learning.recipe import Recipe
+from hybrida.numerics.random import seeded
+
+Listener = Callable[[int, dict[str, float]], object]
+
+
+@dataclass
+class History:
+    """The course of a training run: the losses at each check, and the step whose weights won."""
+
+    steps: list[int] = field(default_factory=list)
+    train_loss: list[float] = field(default_factory=list)
+    validation_loss: list[float] = field(default_factory=list)
+    best_step: int = 0
+    skipped: int = 0
+
+
+class Learner(pl.LightningModule):
+    """Minimises `objective` on the record `y` (T, m), whose last rows are held out.
+
+    A batch is only a tick: the rows follow from the step's number. Each process of a distributed
+    run takes its own share of the lanes, and carries their ensembles.
+    """
+
+    y: Tensor
+
+    def __init__(
+        self,
+        system: StateSpace,
+        objective: Objective,
+        y: Tensor,
+        recipe: Recipe,
+        seed: int = 0,
+        listener: Listener | None = None,
+    ) -> None:
+        super().__init__()
+        if y.ndim != 2:
+            raise InputError(f"Training takes one record (T, m), not {tuple(y.shape)}.")
+        self.system, self.objective, self.recipe, self.seed = system, objective, recipe, seed
+        self.listener = listener or (lambda step, losses: None)
+        self.register_buffer("y", y, persistent=False)
+        self.history = History()
+        self.best: dict[str, Tensor] = {}
+        self.carried: State | None = None
+        self.failures = 0
+        self._losses: list[float] = []
+
+    def on_fit_start(self) -> None:
+        recipe, ahead = self.recipe, self.objective.lookahead
+        rows = self.objective.rows or min(recipe.rows, max(1, len(self.y) // 8))
+        held = max(round(recipe.validation * len(self.y)), rows + ahead)
+        # A system that depends on time cannot be at several times at once.
+        lanes = recipe.lanes if self.system.is_autonomous else 1
+        if len(self.y) < held + rows + ahead:
+            raise InputError(f"{len(self.y)} rows are too few to train on and to hold some out.")
+        self.lanes = Lanes(self.y[:-held], lanes, rows, recipe.warm_up, ahead, self.seed)
+        warm_up = min(self.lanes.warm_up, (held - ahead) // rows * rows)
+        self.held_from = len(self.y) - held - warm_up
+        self.held_lanes = Lanes(self.y[self.held_from :], lanes, rows, warm_up, ahead)
+        if self.y[-held:].isnan().all():
+            raise InputError(f"The last {held} rows, held out for validation, hold no observation.")
+        if self.lanes.lanes % self.trainer.world_size:
+            raise InputError(
+                f"{self.lanes.lanes} lanes cannot be shared among {self.trainer.world_size} "
+                "processes: make the lanes a multiple of them."
+            )
+
+    def training_step(self, tick: Any) -> Tensor:
+        step, share = self.global_step, slice(self.global_rank, None, self.trainer.world_size)
+        y, time, lead_in = self.lanes[step]
+        stretch = Stretch(y[share], time, None if lead_in is None else lead_in[share])
+        # Seeded by step and lane, so that neither a restart nor more processes change a draw.
+        lanes = range(self.lanes.lanes)[share]
+        generators = [seeded(self.seed, 0, step, lane, device=self.device) for lane in lanes]
+        try:
+            loss, self.carried = self._advance(stretch, self.carried, generators)
+        except DivergenceError:
+            # Every process must still join the backward pass; the step is dropped after it.
+            self.carried = None
+            return torch.stack([p.sum() for p in self._learnable()]).sum() * math.nan
+        if not loss.requires_grad:
+            raise InputError("The loss does not depend on anything learnable in the system.")
+        self._losses.append(loss.item())
+        # Each process divided by its own count of observations; DDP then averages over processes.
+        return loss * self._share_of_observations(y, share)
+
+    def _share_of_observations(self, y: Tensor, share: slice) -> Tensor | float:
+        if self.trainer.world_size == 1:
+            return 1.0
+        counts = (~self.objective.scored(y).isnan()).sum((-2, -1))
+        return counts[share].sum() * self.trainer.world_size / counts.sum().clamp(min=1)
+
+    def _advance(self, stretch: Stretch, state: State | None, generator: Any) -> Outcome:
+        y, time, lead_in = stretch
+        if lead_in is not None:
+            start = State(time - lead_in.shape[-2])
+            state = self.objective.warm_up(self.system, lead_in, start, generator)
+        return self.objective(self.system, y, state or State(time), generator)
+
+    def _learnable(self) -> list[Tensor]:
+        return [p for p in self.parameters() if p.requires_grad]
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        norm = torch.nn.utils.clip_grad_norm_(self._learnable(), self.recipe.clip)
+        self.failures = 0 if norm.isfinite() else self.failures + 1
+        if self.failures:
+            optimizer.zero_grad()
+            self.history.skipped += 1
+        if self.failures >= self.recipe.failures:
+            self.trainer.should_stop = True
+        self.listener(self.global_step + 1, {})
+
+    def validation_step(self, tick: Any) -> None:
+        history, loss = self.history, self.held_out_loss()
+        if loss < min(history.validation_loss, default=math.inf):
+            history.best_step = self.global_step
+            self.best = {name: value.clone() for name, value in self.state_dict().items()}
+        finite = [value for value in self._losses if math.isfinite(value)]
+        train, self._losses = float(np.mean(finite)) if finite else math.inf, []
+        history.steps.append(self.global_step)
+        history.train_loss.append(train)
+        history.validation_loss.append(loss)
+        self.listener(self.global_step, {"train_loss": train, "validation_loss": loss})
+        stale = sum(step > history.best_step for step in history.steps)
+        if self.recipe.patience is not None and stale >= self.recipe.patience:
+            self.trainer.should_stop = True
+
+    @torch.no_grad()
+    def held_out_loss(self) -> float:
+        """The mean loss on the held-out rows, always with the same draws; infinite on failure."""
+        generator, state = seeded(self.seed, 1, device=self.device), None
+        total, count = 0.0, 0
+        try:
+            for number in range(self.held_lanes.per_pass):
+                stretch = self.held_lanes[number]
+                stretch = stretch._replace(time=stretch.time + self.held_from)
+                loss, state = self._advance(stretch, state, generator)
+                seen = int((~self.objective.scored(stretch.y).isnan()).sum())
+                total, count = total + float(loss) * seen, count + seen
+        except DivergenceError:
+            return math.inf
+        return total / count if count and math.isfinite(total) else math.inf
+
+    def configure_optimizers(self) -> Any:
+        optimizer, schedule = self.recipe.optimize(self)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        mine = self.carried and vars(self.carried.map(Tensor.cpu))
+        carried = [mine] * self.trainer.world_size
+        if self.trainer.world_size > 1:
+            torch.distributed.all_gather_object(carried, mine)
+        checkpoint["hybrida"] = {
+            "history": asdict(self.history),
+            "best": self.best,
+            "carried": carried,
+            "failures": self.failures,
+            "stopped": self.trainer.should_stop,
+            "random": torch.get_rng_state(),  # for a user's module with randomness of its own
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint["hybrida"]
+        self.history = History(**saved["history"])
+        self.best, self.failures = saved["best"], saved["failures"]
+        self.trainer.should_stop = saved["stopped"]
+        torch.set_rng_state(saved["random"])
+        if len(saved["carried"]) != self.trainer.world_size:
+            raise InputError(
+                f"Resume with the {len(saved['carried'])} processes that began the run."
+            )
+        if carried := saved["carried"][self.global_rank]:
+            device = self.trainer.strategy.root_device
+            self.carried = State(**carried).map(lambda value: value.to(device))
+
+
+def fit(
+    system: StateSpace,
+    objective: Objective,
+    y: Tensor,
+    recipe: Recipe,
+    seed: int,
+    checkpoint: Path | None,
+    listener: Listener | None,
+    options: dict[str, Any],
+) -> History:
+    """See `hybrida.learning.fit`."""
+    learner = Learner(system, objective, y, recipe, seed, listener)
+    device, callbacks = y.device, list(options.pop("callbacks", []))
+    if checkpoint is not None:
+        saver = ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False)
+        callbacks.append(saver)
+    settings: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": 1 if device.index is None else [device.index],
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "enable_checkpointing": checkpoint is not None,
+        "max_epochs": min(recipe.checks, recipe.steps),
+        "num_sanity_val_steps": 0,
+        "use_distributed_sampler": False,
+        "inference_mode": False,  # Jacobians and 4D-Var need autograd during validation too
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning|torch.optim")
+        trainer = pl.Trainer(callbacks=callbacks, **settings | options)
+        resumed = checkpoint if checkpoint is not None and checkpoint.exists() else None
+        ticks = range(math.ceil(recipe.steps / settings["max_epochs"]))
+        trainer.fit(learner, ticks, range(1), ckpt_path=resumed, weights_only=True)
+    learner.to(device)
+    if not learner.best:
+        raise DivergenceError(
+            f"Training never gave a finite held-out loss, and {learner.history.skipped} steps were "
+            "skipped. Lower the learning rate, or give the dynamics more integration steps."
+        )
+    if learner.failures >= recipe.failures:
+        warnings.warn(
+            f"Training stopped after {learner.failures} steps in a row that were not finite. The "
+            f"weights of step {learner.history.best_step} are kept; try a lower learning rate.",
+            stacklevel=3,
+        )
+    learner.load_state_dict(learner.best)
+    learner.zero_grad()
+    return learner.history

@@ -1,0 +1,68 @@
+"""Tuning a few positive settings of an assimilation on observations alone."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from hybrida.core.errors import DivergenceError
+from hybrida.core.system import StateSpace
+from hybrida.methods.filter import Filter
+from hybrida.methods.method import Method
+from hybrida.numerics.random import seeded
+
+
+@torch.no_grad()
+def prediction_loss(
+    method: Method, system: StateSpace, y: Tensor, lanes: int, warm_up: int, seed: int = 0
+) -> float:
+    """How badly `method` predicts each row of `y` (T, m) from those before; infinite if it fails.
+
+    A filter is judged by its likelihood, and any other method by its squared error. The record is
+    cut into at most `lanes` parts, each scored after `warm_up` rows.
+    """
+    warm_up = min(warm_up, len(y) // 4)
+    lanes = min(lanes, max(1, len(y) // max(4 * warm_up, 1))) if system.is_autonomous else 1
+    rows = (len(y) - warm_up) // lanes
+    parts = y.unfold(0, rows + warm_up, rows).mT
+    try:
+        estimate = method(system, parts, generator=seeded(seed, device=y.device))
+    except DivergenceError:
+        return math.inf
+    if isinstance(method, Filter) and estimate.log_likelihoods is not None:
+        return -float(estimate.log_likelihoods[:, warm_up:].mean())
+    errors = (estimate.predicted_mean - parts).square() / system.obs_noise.at(0).diagonal(y)
+    return float(errors[:, warm_up:].nanmean())
+
+
+def compass_search(
+    loss: Callable[[Mapping[str, float]], float], strides: Mapping[str, float], reach: int = 8
+) -> dict[str, float]:
+    """The factors, one for each name in `strides`, that minimise `loss(factors)`.
+
+    From all ones, each factor in turn is multiplied or divided by its stride while that helps, at
+    most `reach` times; then again with the strides' square roots.
+    """
+    known: dict[tuple[float, ...], float] = {}
+
+    def factors(powers: Mapping[str, float]) -> dict[str, float]:
+        return {name: strides[name] ** power for name, power in powers.items()}
+
+    def score(powers: Mapping[str, float]) -> float:
+        key = tuple(powers.values())
+        if key not in known:
+            known[key] = loss(factors(powers))
+        return known[key]
+
+    best = dict.fromkeys(strides, 0.0)
+    for size in (1.0, 0.5):
+        for name in strides:
+            for move in (size, -size):
+                for _ in range(reach):
+                    trial = best | {name: best[name] + move}
+                    # While every trial fails, the way out is usually up: more noise, more spread.
+                    if not (score(trial) < score(best) or (move > 0 and score(best) == math.inf)):
+                        break
+                    best = trial
+    return factors(best)
