@@ -32,6 +32,11 @@ class Linearisation:
     """
 
     def __init__(self, function: Function, x: Tensor, differentiable: bool = False) -> None:
+        if torch.is_inference_mode_enabled():  # every derivative would silently be zero
+            raise RuntimeError(
+                "This needs derivatives of the model, which torch.inference_mode() switches off. "
+                "Use torch.no_grad() instead, or Trainer(inference_mode=False) in Lightning."
+            )
         self._differentiable = differentiable
         with torch.enable_grad():
             attached = differentiable and x.requires_grad
