@@ -38,3 +38,11 @@ def test_says_whether_it_converged():
     assert hd.ParticleFlow(30)(system, y, generator=seeded()).converged.all()
     hasty = hd.ParticleFlow(30, steps=2)(system, y, generator=seeded())
     assert hasty.converged.tolist() == [False, False, True]
+
+
+def test_observations_far_sharper_than_the_prior_are_fitted():
+    linear = Linear.random()
+    system, y = linear.system().replace(obs_noise=1e-10), linear.observations()[:1]
+    estimate = hd.ParticleFlow(20, steps=80)(system, y, generator=seeded())
+    assert estimate.converged.all()
+    assert_close(system.observe(estimate.mean), y, atol=1e-6, rtol=0)

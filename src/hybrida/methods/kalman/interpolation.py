@@ -9,7 +9,7 @@ from hybrida.core.covariance import Covariance, as_covariance
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
-from hybrida.core.parameters import hold
+from hybrida.core.parameters import as_tensor, hold
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Run, Series
 from hybrida.numerics.derivatives import value_and_jacobian
@@ -90,6 +90,8 @@ class OptimalInterpolation(Filter):
         if climatology is None:
             self.climatology = None
         else:
+            if not as_tensor(climatology, "climatology").isfinite().all():
+                raise InputError("climatology must be finite: fill its gaps first.")
             hold(self, "climatology", climatology)
         self.radius = None if radius is None else check_positive("radius", radius)
         self.nearest = None if nearest is None else check_count("nearest", nearest)

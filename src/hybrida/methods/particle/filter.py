@@ -46,7 +46,7 @@ class ParticleFilter(Filter):
             A model without noise needs it, or its particles end up as one.
         gradient: pathwise differentiates the computation with the choice of parents held fixed.
             It ignores how that choice depends on the parameters, so it is biased however many
-            particles there are. score adds that dependence (Scibior and Wood): the bias then
+            particles there are. score adds that dependence (Scibior et al.): the bias then
             vanishes with many particles, but the variance is larger. The values are the same.
         keep_ensemble: Return the particles in `Estimate.ensemble`. `weights` is always returned.
     """

@@ -50,7 +50,10 @@ def _affine_move(white: Tensor, scores: Tensor, slopes: Tensor) -> Tensor:
     stiffness = -scores.mT @ white / (members - 1)
     # Narrow modes far apart are much stiffer than the cloud's overall width suggests.
     curvature = torch.einsum("...jam,...jbm->...ab", slopes, slopes) / members
-    damping, _ = inverse_root((eye + stiffness @ stiffness.mT) / 2 + curvature @ curvature)
+    square = stiffness @ stiffness.mT / 2 + curvature @ curvature
+    # The floor must outweigh the square's rounding. It shortens steps, but moves no fixed point.
+    floor = 0.5 + 1e-14 * torch.linalg.matrix_norm(square, keepdim=True)
+    damping, _ = inverse_root(square + floor * eye)
     pull = scores.mean(-2, keepdim=True) + white @ (eye - stiffness).mT / 2
     return _AFFINE_STEP * pull @ damping
 
