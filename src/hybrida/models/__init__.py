@@ -1,6 +1,8 @@
 """Physical models. Their constants are frozen parameters: call `requires_grad_()` to learn one."""
 
 from hybrida.models.advection import Advection
+from hybrida.models.burgers import Burgers
+from hybrida.models.ekman import Ekman
 from hybrida.models.kuramoto import KuramotoSivashinsky
 from hybrida.models.lorenz import Lorenz63, Lorenz96
 from hybrida.models.oscillator import AnharmonicOscillator
@@ -12,6 +14,8 @@ __all__ = [
     "SEIR",
     "Advection",
     "AnharmonicOscillator",
+    "Burgers",
+    "Ekman",
     "KuramotoSivashinsky",
     "Lorenz63",
     "Lorenz96",

@@ -12,13 +12,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from hybrida.numerics.cg import conjugate_gradients
+from hybrida.numerics.cost import Cost, copies
+from hybrida.numerics.curvature import Curvature, Primal, expand
 from hybrida.numerics.derivatives import Function, Linearisation, pull_back, value_and_jacobian
-from hybrida.numerics.least_squares import (
-    cost,
-    gauss_newton_product,
-    hessian_factor,
-    solve_factored,
-)
 from hybrida.numerics.matrices import cholesky, identity
 
 HESSIANS = ("exact", "gauss_newton")
@@ -36,52 +32,64 @@ class _AtMinimum(torch.autograd.Function):
         return -ctx.solve(grad), None, None
 
 
-def attach_gradient(misfit: Function, control: Tensor, *, dense: bool, hessian: str) -> Tensor:
-    """Give `control` (..., p), a minimiser of the least-squares cost, its gradient.
+def attach_gradient(
+    cost: Cost, control: Tensor, *, dense: bool, hessian: str, dual: bool = False
+) -> Tensor:
+    """Give `control` (..., p), a minimiser of `cost`, its gradient.
 
-    The gradient reaches everything that `misfit` closes over. With `hessian="gauss_newton"` it
-    is cheaper, and inexact for a nonlinear misfit.
+    The gradient reaches everything that the misfit closes over. With `hessian="gauss_newton"` it
+    is cheaper, and inexact for a nonlinear misfit. `dense` and `dual` are as in `GaussNewton`.
     """
     control = control.detach()
-    if not torch.is_grad_enabled() or not misfit(control.unsqueeze(-2)).requires_grad:
+    if not torch.is_grad_enabled() or not cost.misfit(control.unsqueeze(-2)).requires_grad:
         return control
     at = control.clone().requires_grad_()
-    gradient = _cost_gradient(misfit, at.unsqueeze(-2)).squeeze(-2)
-    # The solve is set up now: by the backward pass, `misfit` may see other parameters.
-    if dense:
-        factor = _factor_hessian(misfit, control, hessian)
-        return _AtMinimum.apply(gradient, control, lambda rhs: solve_factored(factor, rhs))
-    if hessian == "exact":
-        solve = _iterative(lambda direction: pull_back(gradient, at, direction))
-    else:
-        linear = Linearisation(lambda v: misfit(v.unsqueeze(-2)).squeeze(-2), control)
-        solve = _iterative(gauss_newton_product(linear))
+    gradient = _cost_gradient(cost, at.unsqueeze(-2)).squeeze(-2)
+
+    def exact_product(direction: Tensor) -> Tensor:
+        return pull_back(gradient, at, direction)
+
+    # The solve is set up now: by the backward pass, the misfit may see other parameters.
+    with torch.no_grad():
+        if hessian != "exact" and dense:
+            solve = _direct(expand(cost, control, dual)[1])
+        elif hessian != "exact":
+            linear = Linearisation(lambda v: cost.misfit(v.unsqueeze(-2)).squeeze(-2), control)
+            solve = _iterative(cost.gauss_newton_product(linear))
+        elif not dense:
+            solve = _iterative(exact_product)
+        elif dual or cost.chain is not None:
+            solve = _iterative(exact_product, _direct(expand(cost, control, dual)[1]))
+        else:
+            solve = _direct(_exact_curvature(cost, control))
     return _AtMinimum.apply(gradient, control, solve)
 
 
-def _cost_gradient(misfit: Function, controls: Tensor) -> Tensor:
-    costs = cost(misfit, controls)
+def _cost_gradient(cost: Cost, controls: Tensor) -> Tensor:
+    costs = cost(controls)
     return pull_back(costs, controls, torch.ones_like(costs), differentiable=True)
 
 
-@torch.no_grad()
-def _factor_hessian(misfit: Function, control: Tensor, hessian: str) -> Tensor:
+def _exact_curvature(cost: Cost, control: Tensor) -> Primal:
     """Away from a minimum the exact Hessian may be indefinite; Gauss-Newton's then stands in."""
-    if hessian != "exact":
-        return hessian_factor(value_and_jacobian(misfit, control)[1])
-    size = control.shape[-1]
-    copies = control.unsqueeze(-2).expand(*control.shape[:-1], size, size)
-    linear = Linearisation(lambda v: _cost_gradient(misfit, v), copies)
-    factor = cholesky(linear.adjoint(identity(size, control).expand_as(copies)).double())
+    points = copies(control, control.shape[-1])
+    linear = Linearisation(lambda v: _cost_gradient(cost, v), points)
+    hessian = linear.adjoint(identity(control.shape[-1], control).expand_as(points))
+    factor = cholesky(hessian.double())
     if factor.isnan().any():
-        return torch.where(factor.isnan(), _factor_hessian(misfit, control, "gauss_newton"), factor)
-    return factor
+        stand_in = Primal.of(value_and_jacobian(cost.misfit, control)[1])
+        factor = torch.where(factor.isnan(), stand_in.factor, factor)
+    return Primal(factor)
 
 
-def _iterative(product: Function) -> Function:
+def _direct(curvature: Curvature) -> Function:
+    return lambda rhs: curvature.solve(rhs.unsqueeze(-2)).squeeze(-2)
+
+
+def _iterative(product: Function, precondition: Function = lambda rhs: rhs) -> Function:
     def solve(rhs: Tensor) -> Tensor:
         tolerance = torch.finfo(rhs.dtype).eps ** 0.6
-        solution, converged = conjugate_gradients(product, rhs, tolerance, 2000)
+        solution, converged = conjugate_gradients(product, rhs, tolerance, 2000, precondition)
         if not converged.all():
             warnings.warn(
                 "The Hessian solve for an implicit gradient did not converge, so the gradient is "

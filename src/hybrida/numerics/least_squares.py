@@ -1,10 +1,7 @@
-"""Gauss-Newton for the preconditioned cost  |v|^2 / 2 + |misfit(v)|^2 / 2.
-
-`misfit` maps copies of the control (..., copies, p) to (..., copies, q). The axis of copies lets
-one call evaluate a whole line search, or a whole Jacobian.
-"""
+"""The Gauss-Newton solver of a `Cost`, and what other solvers share with it."""
 
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import NamedTuple
 
 import torch
@@ -12,11 +9,12 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from hybrida.numerics.cg import conjugate_gradients
-from hybrida.numerics.derivatives import Function, Linearisation, value_and_jacobian
-from hybrida.numerics.matrices import cholesky, identity, matvec
+from hybrida.numerics.cost import Cost
+from hybrida.numerics.curvature import expand
+from hybrida.numerics.derivatives import Linearisation
 
 DENSE_LIMIT = 128
-"""Up to this many controls, one wide pass for the Jacobian beats many narrow ones for CG."""
+"""Up to this size, one wide pass for the Jacobian beats many narrow ones for CG."""
 
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001)
 
@@ -28,25 +26,11 @@ class Minimum(NamedTuple):
     converged: Tensor
 
 
-def cost(misfit: Function, controls: Tensor) -> Tensor:
-    """The cost (..., copies) of `controls` (..., copies, p)."""
-    return (controls.square().sum(-1) + misfit(controls).square().sum(-1)) / 2
-
-
-def hessian_factor(jacobian: Tensor) -> Tensor:
-    """The float64 Cholesky factor (..., p, p) of I + J^T J, for `jacobian` (..., q, p)."""
-    jacobian = jacobian.double()
-    return cholesky(identity(jacobian.shape[-1], jacobian) + jacobian.mT @ jacobian)
-
-
-def solve_factored(factor: Tensor, rhs: Tensor) -> Tensor:
-    """Solve with the Cholesky `factor` (..., p, p) for `rhs` (..., p)."""
-    return torch.cholesky_solve(rhs.unsqueeze(-1).to(factor), factor).squeeze(-1).to(rhs)
-
-
-def gauss_newton_product(linear: Linearisation) -> Function:
-    """Multiplication by I + J^T J."""
-    return lambda direction: direction + linear.adjoint(linear.tangent(direction))
+def require_counts(**counts: int) -> None:
+    """Raise unless each of `counts` is a whole number above zero."""
+    for name, count in counts.items():
+        if not isinstance(count, Integral) or count < 1:
+            raise ValueError(f"{name} must be a whole number, at least 1, not {count!r}.")
 
 
 @dataclass(frozen=True)
@@ -58,31 +42,34 @@ class GaussNewton:
         tolerance: Converged once no control moves by more; by default the root of the dtype's
             precision. Controls are in units of the prior's standard deviation.
         inner_iterations: The most conjugate-gradient steps in each outer one.
-        dense: Whether to form the Jacobian; by default for at most 128 controls.
+        dense: Whether to form and factor matrices; by default up to a size of 128.
+        dual: Solve each step in the space of the observations. That is PSAS, and the cheaper
+            way where there are fewer observations than controls.
     """
 
     iterations: int = 100
     tolerance: float | None = None
     inner_iterations: int = 200
     dense: bool | None = None
+    dual: bool = False
 
-    def is_dense(self, control: Tensor) -> bool:
-        """Whether matrices are formed for problems of the size of `control` (..., p)."""
-        return control.shape[-1] <= DENSE_LIMIT if self.dense is None else self.dense
+    def __post_init__(self) -> None:
+        require_counts(iterations=self.iterations, inner_iterations=self.inner_iterations)
+        stopping_tolerance(self.tolerance, torch.float64)
 
     @torch.no_grad()
-    def minimise(self, misfit: Function, start: Tensor) -> Minimum:
+    def minimise(self, cost: Cost, start: Tensor) -> Minimum:
         """Descend from `start` (..., p). Each problem stops by itself. No gradient is kept."""
         precision = torch.finfo(start.dtype).eps
-        tolerance = precision**0.5 if self.tolerance is None else self.tolerance
+        tolerance = stopping_tolerance(self.tolerance, start.dtype)
         lengths = start.new_tensor([*_STEP_LENGTHS, 0.0]).unsqueeze(-1)
         control = start
         active = start.new_ones(start.shape[:-1], dtype=torch.bool)
         converged = ~active
         for _ in range(self.iterations):
-            gradient, step = self._direction(misfit, control)
+            gradient, step = self._direction(cost, control)
             trials = control.unsqueeze(-2) + lengths * step.unsqueeze(-2)
-            costs = cost(misfit, trials).nan_to_num(torch.inf)
+            costs = cost(trials).nan_to_num(torch.inf)
             now = costs[..., -1]
             # Close to the minimum the costs differ by rounding alone, and the step is trusted.
             unresolved = -vecdot(gradient, step) <= 100 * precision * now
@@ -95,14 +82,30 @@ class GaussNewton:
                 break
         return Minimum(control, converged)
 
-    def _direction(self, misfit: Function, control: Tensor) -> tuple[Tensor, Tensor]:
+    def _direction(self, cost: Cost, control: Tensor) -> tuple[Tensor, Tensor]:
         """The cost's gradient and the Gauss-Newton step, both (..., p)."""
-        if self.is_dense(control):
-            residual, jacobian = value_and_jacobian(misfit, control)
-            gradient = control + matvec(jacobian.mT, residual)
-            return gradient, -solve_factored(hessian_factor(jacobian), gradient)
-        linear = Linearisation(lambda v: misfit(v.unsqueeze(-2)).squeeze(-2), control)
-        gradient = control + linear.adjoint(linear.value)
-        product = gauss_newton_product(linear)
-        step, _ = conjugate_gradients(product, -gradient, 1e-3, self.inner_iterations)
-        return gradient, step
+        if control.shape[-1] <= DENSE_LIMIT if self.dense is None else self.dense:
+            gradient, curvature = expand(cost, control, self.dual)
+            return gradient, -curvature.solve(gradient.unsqueeze(-2)).squeeze(-2)
+        linear = Linearisation(lambda v: cost.misfit(v.unsqueeze(-2)).squeeze(-2), control)
+        gradient = cost.penalised(control) + linear.adjoint(linear.value)
+        if not self.dual:
+            product = cost.gauss_newton_product(linear)
+            return gradient, conjugate_gradients(product, -gradient, 1e-3, self.inner_iterations)[0]
+        # Solved closely: the step is a small difference of large terms.
+        weights, _ = conjugate_gradients(
+            lambda b: b + linear.tangent(linear.adjoint(b)),
+            linear.tangent(gradient),
+            torch.finfo(control.dtype).eps ** 0.75,
+            self.inner_iterations,
+        )
+        return gradient, linear.adjoint(weights) - gradient
+
+
+def stopping_tolerance(tolerance: float | None, dtype: torch.dtype) -> float:
+    """`tolerance`, or by default the root of the precision of `dtype`."""
+    if tolerance is None:
+        return torch.finfo(dtype).eps ** 0.5
+    if not isinstance(tolerance, Real) or not tolerance >= 0:
+        raise ValueError(f"tolerance must be a number, at least 0, not {tolerance!r}.")
+    return tolerance

@@ -1,21 +1,31 @@
-"""Strong-constraint 4D-Var."""
+"""Strong-constraint 4D-Var: the analysis of a window, which the other variational methods share."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from hybrida.core.covariance import as_covariance
-from hybrida.core.errors import InputError, check_choice
+from hybrida.core.covariance import Covariance, as_covariance
+from hybrida.core.errors import InputError, check_choice, check_count
 from hybrida.core.estimate import Belief
-from hybrida.core.simulation import rollout
+from hybrida.core.parameters import Positive
+from hybrida.methods.ensemble.members import anomalies, inflate
 from hybrida.methods.method import Run, Series
+from hybrida.methods.variational.background import Root, hybrid_root, localiser
+from hybrida.methods.variational.controls import Controls, as_unknowns
+from hybrida.methods.variational.forms import Strong
+from hybrida.methods.variational.observations import ObservationTerm
+from hybrida.methods.variational.problem import Problem
+from hybrida.methods.variational.robust import HeavyTail
 from hybrida.methods.windowed import Window, Windowed
-from hybrida.numerics.derivatives import value_and_jacobian
+from hybrida.numerics.hamiltonian import Annealing, HybridMonteCarlo, Solver
 from hybrida.numerics.implicit import HESSIANS, attach_gradient
-from hybrida.numerics.least_squares import GaussNewton, cost, hessian_factor
-from hybrida.numerics.matrices import cholesky_log_det
+from hybrida.numerics.least_squares import DENSE_LIMIT, GaussNewton
+from hybrida.numerics.random import normal
+
+T = TypeVar("T")
 
 
 class Var4D(Windowed):
@@ -28,10 +38,25 @@ class Var4D(Windowed):
         window: Observation times in a window.
         background: The static covariance of every window's first guess; by default the prior's.
         shift: Rows from one window to the next; by default windows lie back to back.
-        solver: How the cost is minimised.
+        solver: `GaussNewton`, the default, or `LBFGS`.
         hessian: "exact", or "gauss_newton" for a cheaper and inexact gradient.
         laplace: Whether to give `var` and the likelihood, by Laplace's approximation in each
-            window. That forms a dense Hessian, so by default it is done if the solver does.
+            window. That factors the Hessian, so by default it is done if the solver does.
+        controls: Tensors of the system to estimate too, each with a covariance or an `Unknown`:
+            {"dynamics.forcing": 1.0}. `extras` holds them under that name, as (..., T, *shape),
+            and their variances under the name with "_var" added.
+        robust: `Huber` or `StudentT`, for observations with gross errors.
+        checkpoint: Keep the model's intermediate results for only this many rows at a time, and
+            run it again for the adjoint. It saves memory with `LBFGS`.
+        annealing: An `Annealing`, to search among local minima.
+        sampler: A `HybridMonteCarlo`. `mean` and `var` are then those of its draws, and have no
+            gradient; `extras` holds "acceptance" and "r_hat".
+        members: Run an ensemble of analyses with perturbed backgrounds and observations, whose
+            moments are `mean` and `var`.
+        inflation: Scales the spread of the members' states before each window.
+        hybrid: The share, from 0 to 1, of the members' covariance in the background.
+        localization: A taper for that covariance, or a `Covariance` of unit variance.
+        keep_ensemble: Return the members or the draws in `Estimate.ensemble`.
     """
 
     def __init__(
@@ -40,15 +65,50 @@ class Var4D(Windowed):
         background: Any = None,
         *,
         shift: int | None = None,
-        solver: GaussNewton | None = None,
+        solver: Solver | None = None,
         hessian: str = "exact",
         laplace: bool | None = None,
+        controls: Mapping[str, Any] | None = None,
+        robust: HeavyTail | None = None,
+        checkpoint: int | None = None,
+        annealing: Annealing | None = None,
+        sampler: HybridMonteCarlo | None = None,
+        members: int | None = None,
+        inflation: Tensor | float = 1.0,
+        hybrid: Tensor | float = 0.0,
+        localization: nn.Module | None = None,
+        keep_ensemble: bool = False,
     ) -> None:
         super().__init__(window, shift)
         self.background = None if background is None else as_covariance(background, "background")
-        self.solver = solver or GaussNewton()
+        self.solver = _check_kind("solver", solver, Solver, "GaussNewton()") or GaussNewton()
         self.hessian = check_choice("hessian", hessian, HESSIANS)
         self.laplace = laplace
+        self.controls = as_unknowns(controls)
+        self.unknowns = nn.ModuleList(self.controls.values())
+        self.robust = _check_kind("robust", robust, HeavyTail, "Huber()")
+        self.checkpoint = None if checkpoint is None else check_count("checkpoint", checkpoint)
+        self.annealing = _check_kind("annealing", annealing, Annealing, "Annealing()")
+        self.sampler = _check_kind("sampler", sampler, HybridMonteCarlo, "HybridMonteCarlo()")
+        self.members = None if members is None else check_count("members", members, 2)
+        self.inflation = Positive("inflation", inflation)
+        self.hybrid = Positive("hybrid", hybrid, zero=True)
+        self.localization = _check_kind("localization", localization, nn.Module, "GaspariCohn(5)")
+        self.keep_ensemble = keep_ensemble
+        self._check_options()
+
+    def _check_options(self) -> None:
+        if self.hybrid() > 1:
+            raise InputError("hybrid is the ensemble's share of the background: keep it at most 1.")
+        if self.members is None and (self.hybrid() > 0 or self.inflation() != 1):
+            raise InputError("hybrid and inflation act on an ensemble: give members too.")
+        if self.localization is not None and self.hybrid() == 0:
+            raise InputError("localization tapers the ensemble's covariance: give hybrid > 0 too.")
+        sources = [self.members is not None, self.sampler is not None, bool(self.laplace)]
+        if sum(sources) > 1:
+            raise InputError("members, sampler and laplace each give the error bars: choose one.")
+        if self.keep_ensemble and not any(sources[:2]):
+            raise InputError("keep_ensemble needs something to keep: give members or a sampler.")
 
     def start(self, run: Run) -> Belief:
         if self.background is not None and self.background.size not in (None, run.system.n):
@@ -56,57 +116,106 @@ class Var4D(Windowed):
                 f"background has size {self.background.size}, but the state has size "
                 f"{run.system.n}. They must match."
             )
-        return {"mean": run.prior_mean}
+        mean, controls = run.prior_mean, self._controls(run)
+        values = {
+            k: v.to(mean).expand(*mean.shape[:-1], -1) for k, v in controls.first_guess.items()
+        }
+        if self.members is None:
+            return {"mean": mean} | values
+        shape = (*mean.shape[:-1], self.members)
+        draws = self._static(run).sample(mean.new_zeros(*shape, run.system.n), run.generator)
+        white = normal((*shape, sum(controls.ranks)), mean, run.generator)
+        ensemble = mean.unsqueeze(-2) + anomalies(draws)
+        return {"mean": ensemble} | controls.moved(values, anomalies(white))
+
+    def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.sampler is None):
+            return super().assimilate(run, belief)
 
     def analyse(self, run: Run, belief: Belief, window: Window) -> tuple[Belief, Series]:
-        system, guess = run.system, belief["mean"]
-        background = system.prior.cov if self.background is None else self.background
+        form = self.formulate(run, belief, window)
+        problem = Problem(form, ObservationTerm(run, window, self.robust, self.members))
+        cost, solver = problem.cost, self._sized_solver(run, form)
+        start = form.guess.new_zeros(*form.guess.shape[:-1], form.size)
+        if self.annealing is None:
+            control, converged = solver.minimise(cost, start)
+        else:
+            control, converged = self.annealing.minimise(cost, start, solver, run.generator)
+        control = attach_gradient(
+            cost, control, dense=bool(solver.dense), hessian=self.hessian, dual=solver.dual
+        )
+        if self.sampler is None:
+            path, series = form.before_and_after(control.unsqueeze(-2)), {}
+        else:
+            path, series = problem.sampled(
+                self.sampler.sample(cost, control, solver, run.generator)
+            )
+        series |= problem.summary(path, run.time_axis, self.keep_ensemble)
+        converged = converged if self.members is None else converged.all(-1)
+        series["converged"] = converged.unsqueeze(-1).expand(series["mean"].shape[:-1])
+        return problem.following(path), series | self.diagnose(run, problem, control, solver)
 
-        def trajectory(controls: Tensor) -> Tensor:
-            first = guess.unsqueeze(-2) + background.colour(controls)
-            return rollout(system.step, first, window.length, window.start)
+    def formulate(self, run: Run, belief: Belief, window: Window) -> Strong:
+        """What the controls of `window` stand for, given the background `belief` at its start."""
+        guess = self._inflated(belief["mean"], window)
+        static = self._static(run)
+        root = Root(static.rank(run.system.n), static.colour)
+        if self.members is not None and self.hybrid() > 0:
+            rank, colour = self._hybrid_root(run, guess.unsqueeze(-2))
+            root = Root(rank, lambda white: colour(white).squeeze(-2))
+        values = {name: belief[name] for name in self.controls}
+        return Strong(run.system, window, guess, root, self._controls(run), values, self.checkpoint)
 
-        def misfit(controls: Tensor) -> Tensor:
-            states = trajectory(controls).unbind(-2)
-            rows = [
-                row.departures(system.measure(states[row.time - window.start], row.time))
-                for row in window.observations
-            ]
-            return torch.cat(rows, dim=-1)
+    def diagnose(self, run: Run, problem: Problem, control: Tensor, solver: Solver) -> Series:
+        """What else is reported of the minimum `control` (..., p)."""
+        if self.members is not None or self.sampler is not None:
+            return {}
+        if self.laplace is not None:
+            return problem.laplace(control, solver.dual, variances=True) if self.laplace else {}
+        # In observation space the evidence is cheap, but the variances take a run for each control.
+        few = not solver.dual or self._width(run, problem.form) <= DENSE_LIMIT
+        return problem.laplace(control, solver.dual, variances=few) if solver.dense else {}
 
-        zero = guess.new_zeros(*guess.shape[:-1], background.rank(system.n))
-        dense = self.solver.is_dense(zero)
-        control, converged = self.solver.minimise(misfit, zero)
-        control = attach_gradient(misfit, control, dense=dense, hessian=self.hessian)
-        forecast, mean = trajectory(torch.stack([zero, control], dim=-2)).unbind(-3)
-        predicted = [system.measure(x, t) for t, x in enumerate(forecast.unbind(-2), window.start)]
-        series = {
-            "mean": mean,
-            "forecast_mean": forecast,
-            "predicted_mean": torch.stack(predicted, dim=-2),
-            "converged": converged.unsqueeze(-1).expand(mean.shape[:-1]),
-        }
-        if dense if self.laplace is None else self.laplace:
-            series |= _laplace(window, trajectory, misfit, control)
-        if window.advance < window.length:
-            return {"mean": mean[..., window.advance, :]}, series
-        return {"mean": system.step(mean[..., -1, :], window.start + window.length - 1)}, series
+    def _width(self, run: Run, form: Strong) -> int:
+        """The size of the largest dense block in a full window's Hessian."""
+        return form.head
+
+    def _sized_solver(self, run: Run, form: Strong) -> Solver:
+        """The solver with `dense` settled by a full window, so that all windows report alike."""
+        if self.solver.dense is not None:
+            return self.solver
+        size = self.shift * run.y.shape[-1] if self.solver.dual else self._width(run, form)
+        return replace(self.solver, dense=size <= DENSE_LIMIT)
+
+    def _controls(self, run: Run) -> Controls:
+        return run.once("controls", lambda: Controls(run.system, self.controls))
+
+    def _static(self, run: Run) -> Covariance:
+        return run.system.prior.cov if self.background is None else self.background
+
+    def _inflated(self, guess: Tensor, window: Window) -> Tensor:
+        if self.members is None:
+            return guess
+        observed = torch.stack([row.any for row in window.observations]).any(0)[..., None, None]
+        return torch.where(observed, inflate(guess, self.inflation().to(guess)), guess)
+
+    def _hybrid_root(self, run: Run, trajectories: Tensor) -> Root:
+        taper = run.once("localiser", lambda: localiser(self.localization, run.system))
+        share = None if self.hybrid() == 1 else self.hybrid().to(trajectories)
+        return hybrid_root(self._static(run), trajectories, share, taper)
 
 
-def _laplace(
-    window: Window,
-    trajectory: Callable[[Tensor], Tensor],
-    misfit: Callable[[Tensor], Tensor],
-    control: Tensor,
-) -> Series:
-    """The variances and the evidence of the Gaussian fitted at the minimum `control` (..., p)."""
-    factor = hessian_factor(value_and_jacobian(misfit, control)[1])
-    _, slopes = value_and_jacobian(lambda v: trajectory(v).flatten(-2), control)
-    roots = torch.linalg.solve_triangular(factor, slopes.mT.double(), upper=False)
-    least = cost(misfit, control.unsqueeze(-2)).squeeze(-1)
-    constant = sum(row.log_density(torch.zeros_like(least)) for row in window.observations)
-    evidence = constant - least - cholesky_log_det(factor).to(least) / 2
-    return {
-        "var": roots.square().sum(-2).unflatten(-1, (window.length, -1)).to(control),
-        "log_likelihoods": torch.nn.functional.pad(evidence.unsqueeze(-1), (window.length - 1, 0)),
-    }
+class Var3D(Var4D):
+    """3D-Var: each row is analysed by itself, with a static background covariance.
+
+    `options` are those of `Var4D`. With `solver=GaussNewton(dual=True)` it is PSAS.
+    """
+
+    def __init__(self, background: Any = None, **options: Any) -> None:
+        super().__init__(1, background, **options)
+
+
+def _check_kind(name: str, value: T, kind: Any, example: str) -> T:
+    if value is not None and not isinstance(value, kind):
+        raise InputError(f"{name} must be an object such as hd.{example}, not {value!r}.")
+    return value
