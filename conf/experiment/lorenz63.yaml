@@ -16,4 +16,4 @@ twin:
 system: {substeps: 6, noise_share: 0.5}
 tuning: {filter: etkf, members: 20, inflation: 1.01, window: 2}
 training: {steps: 500, lanes: 32, rows: 6, warm_up: 18, lr: 0.05, decay: 0.02}
-compare: {burn_in: 64, leads: 60}
+compare: {burn_in: 64, leads: 60, climate: 200}

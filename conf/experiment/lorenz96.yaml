@@ -9,4 +9,4 @@ twin: {times: 5000, noise_std: 1.0, observed: 0.5, start_mean: 2.3, test_times: 
 system: {ring: true}
 tuning: {filter: denkf, members: 24, inflation: 1.01, half_width: 12.0}
 training: {steps: 800}
-compare: {burn_in: 400, leads: 160}
+compare: {burn_in: 400, leads: 160, climate: 400}

@@ -7,3 +7,4 @@ defaults:
 name: lorenz96_forcing
 surrogate: {learn: {forcing: 6.0}}
 training: {steps: 400, lr: 0.1, decay: 0.01}
+compare: {climate: 0}

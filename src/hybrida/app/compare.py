@@ -5,20 +5,22 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from hybrida.app import catalog, console, figures, scoring
+from hybrida.app.climate import run_freely
 from hybrida.app.fitting import Trained, train
 from hybrida.app.folder import RunFolder
 from hybrida.app.problem import Problem, is_twin, simulated
 from hybrida.app.report import Findings
-from hybrida.app.scoring import Scores
+from hybrida.app.scoring import Samples, Scores
 from hybrida.app.settings import Settings, merged, option, with_method
 from hybrida.app.tracker import Tracker
 from hybrida.app.tuning import make_method, tune
 from hybrida.core.errors import DivergenceError, InputError, check_count
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import Autoregression
+from hybrida.scores import paired_interval
 
 
 def compare(
@@ -55,7 +57,9 @@ def compare(
                 histories[name] = trained.history
             for suffix, method in methods.items():
                 keep = folder if (name, index, suffix) == ("learned", 0, "") else None
-                using = own | {"method": method} if suffix else own
+                using = own
+                if suffix:  # the free runs do not depend on the method
+                    using = merged(own, {"method": method, "compare": {"climate": 0}})
                 result = _tune_and_score(title, trained, using, problem, keep)
                 results[f"{name}/{suffix}" if suffix else name].append(result)
     return _findings(results, histories, settings, shown)
@@ -116,6 +120,15 @@ def _tune_and_score(
             console.note(f"{name} blew up on the test data: {error}")
             key = "analysis_rmse" if problem.test.truth is not None else "one_step_nmse"
             result = Scores({key: torch.full((len(problem.test.y),), torch.inf)})
+    rows, truth = settings["compare"]["climate"], problem.test.truth
+    moves = not isinstance(system.dynamics, nn.Identity) and system.is_autonomous
+    if rows and moves and truth is not None and truth.shape[-1] == system.n:
+        noisy = settings["twin"]["model_noise"] is not None
+        with console.progress(f"Running {name} freely", None):
+            result.climate, values = run_freely(system, problem, rows, settings["seed"], noisy)
+        result.values |= values
+    if hasattr(system.dynamics, "equations"):
+        result.equations = system.dynamics.equations()
     facts = _learned_values(system, settings)
     if history := trained.history:
         facts |= {"validation_loss": min(history.validation_loss), "best_step": history.best_step}
@@ -144,7 +157,7 @@ def _learned_values(system: StateSpace, settings: Settings) -> dict[str, float]:
 def _findings(
     results: dict[str, list[Scores]], histories: dict, settings: Settings, problem: Problem
 ) -> Findings:
-    samples: dict[str, dict[str, Tensor]] = {}
+    samples: Samples = {}
     for name, each in results.items():
         keys = [key for key in each[0].values if all(key in result.values for result in each)]
         samples[name] = {
@@ -152,4 +165,24 @@ def _findings(
         }
     first = {name: each[0] for name, each in results.items()}
     plots = figures.comparison(first, samples, histories, settings, problem)
-    return Findings.of(samples, plots, settings, problem)
+    notes = [f"The {name} model:\n{r.equations}" for name, r in first.items() if r.equations]
+    return replace(Findings.of(_with_ratios(samples), plots, settings, problem), notes=notes)
+
+
+def _with_ratios(samples: Samples) -> Samples:
+    """Add each model's analysis RMSE over the physical one's, with a paired 95% interval."""
+    for name, own in samples.items():
+        model, slash, method = name.partition("/")
+        pair = (
+            own.get("analysis_rmse"),
+            samples.get(f"physical{slash}{method}", {}).get("analysis_rmse"),
+        )
+        a, b = pair
+        if model == "physical" or a is None or b is None or not 1 < len(a) == len(b):
+            continue
+        if (a + b).isfinite().all():
+            interval = torch.tensor(paired_interval(a, b, "ratio")).split(1)
+            own |= dict(
+                zip(("rmse_ratio", "rmse_ratio_low", "rmse_ratio_high"), interval, strict=True)
+            )
+    return samples

@@ -5,12 +5,23 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from hybrida import scores
+from hybrida.app.climate import Climate, of_truth
 from hybrida.app.pictures import picture
 from hybrida.app.problem import Problem
-from hybrida.app.scoring import Scores, climate_std, error_scale, lead_unit
+from hybrida.app.scoring import (
+    SCORE_NAMES,
+    Samples,
+    Scores,
+    climate_std,
+    error_scale,
+    lead_unit,
+    main_score,
+)
 from hybrida.app.settings import Settings
 from hybrida.app.style import STYLE, Plot, colour, finish
 from hybrida.data.record import as_float64
@@ -20,7 +31,7 @@ _ROWS = 200
 
 def comparison(
     results: Mapping[str, Scores],
-    samples: Mapping[str, Mapping[str, Tensor]],
+    samples: Samples,
     histories: Mapping[str, Any],
     settings: Settings,
     problem: Problem,
@@ -44,6 +55,9 @@ def comparison(
             _skill(results, samples, settings, problem),
             finish(drawn, "estimates", f"The observations and each model's {what}, on test rows."),
         ]
+        climates = {name: r.climate for name, r in results.items() if r.climate is not None}
+        if climates and (reference := of_truth(problem)) is not None:
+            plots.append(_climates(climates, reference, problem.frame.shape))
         return [*plots, _training(histories)] if histories else plots
 
 
@@ -80,21 +94,14 @@ def assimilation(
 
 def _skill(
     results: Mapping[str, Scores],
-    samples: Mapping[str, Mapping[str, Tensor]],
+    samples: Samples,
     settings: Settings,
     problem: Problem,
 ) -> Plot:
     figure = Figure((9, 3.4))
     left, right = figure.subplots(1, 2, width_ratios=(2, 3))
     twin = problem.test.truth is not None
-    key = "analysis_rmse" if twin else "one_step_nmse"
-    means = {name: float(values[key].mean()) for name, values in samples.items()}
-    means = {name: value for name, value in means.items() if np.isfinite(value)}
-    bars = left.barh(list(means), list(means.values()), color=[*map(colour, means)])
-    left.bar_label(bars, fmt="%.3g", padding=3)
-    left.set(xlabel="analysis RMSE" if twin else "one-step mean square error / variance")
-    left.invert_yaxis()
-    left.margins(x=0.2)
+    _bars(left, samples)
     step, unit = lead_unit(settings, problem)
     for name, result in results.items():
         if result.errors is not None and "/" not in name:
@@ -123,3 +130,50 @@ def _training(histories: Mapping[str, Any]) -> Plot:
     return finish(
         figure, "training", "Each learner's own loss. The held-out rows choose the weights."
     )
+
+
+def sweep(samples: Samples) -> Plot:
+    """The figure of gather."""
+    with mpl.rc_context(STYLE):
+        figure = Figure((9, 1 + 0.3 * len(samples)))
+        _bars(figure.subplots(), samples)
+        return finish(figure, "skill", "Means over seeds, with their standard errors.")
+
+
+def _bars(axes: Axes, samples: Samples) -> None:
+    key = main_score(samples)
+    known = {n: s[key] for n, s in samples.items() if key in s and s[key].isfinite().all()}
+    means = [float(values.mean()) for values in known.values()]
+    errors = [float(v.std()) / len(v) ** 0.5 if len(v) > 1 else np.nan for v in known.values()]
+    bars = axes.barh(list(known), means, xerr=errors, color=[*map(colour, known)])
+    axes.bar_label(bars, fmt="%.3g", padding=3)
+    axes.set_xlabel(f"{SCORE_NAMES[key]} (lower is better)")
+    axes.invert_yaxis()
+    axes.margins(x=0.25)
+
+
+def _climates(climates: Mapping[str, Climate], truth: Climate, shape: tuple[int, ...]) -> Plot:
+    figure = Figure((9, 3))
+    chaos, density, *power = figure.subplots(1, 3 if shape else 2)
+    columns = slice(None if shape else 1)  # the cells of a field are pooled
+    low, high = float(truth.states[:, columns].min()), float(truth.states[:, columns].max())
+    edges = np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), 40)
+    for name, (states, exponents) in {**climates, "truth": truth}.items():
+        style: Any = (
+            {"color": "k", "ls": "--", "lw": 1} if name == "truth" else {"color": colour(name)}
+        )
+        if exponents is not None:
+            chaos.plot(1 + np.arange(len(exponents)), exponents, marker=".", **style)
+        if len(states):
+            values = states[:, columns].flatten().numpy()
+            heights = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
+            density.plot((edges[1:] + edges[:-1]) / 2, heights, label=name, **style)
+            for axes in power:
+                axes.semilogy(scores.power_spectrum(states, shape).mean(0), **style)
+                axes.set(xlabel="wavenumber", ylabel="power")
+    chaos.axhline(0, color="k", lw=0.5)
+    chaos.locator_params(axis="x", integer=True)
+    chaos.set(xlabel="rank", ylabel="Lyapunov exponent (per unit time)")
+    density.set(xlabel="value" if shape else "first variable", ylabel="density")
+    figure.legend(*density.get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    return finish(figure, "climate", "Long free runs of each model, beside the truth.")

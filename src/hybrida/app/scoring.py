@@ -1,11 +1,12 @@
 """Scoring one model on the test runs: against the truth if there is one, else the observations."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from hybrida import scores
+from hybrida.app.climate import Climate
 from hybrida.app.problem import Problem
 from hybrida.app.settings import Settings
 from hybrida.core.estimate import Estimate, State
@@ -14,6 +15,11 @@ from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import Autoregression
 from hybrida.methods.method import Method
 from hybrida.numerics.random import seeded
+
+Samples = dict[str, dict[str, Tensor]]
+"""For each model and score, its independent values (k,): one for each test run, or each seed."""
+
+SCORE_NAMES = {"analysis_rmse": "analysis RMSE", "one_step_nmse": "normalised one-step error"}
 
 _STARTS = 256
 
@@ -32,6 +38,13 @@ class Scores:
     errors: Tensor | None = None
     analysis: Tensor | None = None
     predicted: Tensor | None = None
+    climate: Climate | None = None
+    equations: str | None = None
+
+
+def main_score(samples: Samples) -> str:
+    """The score that ranks models: against the truth if there is one."""
+    return next(key for key in SCORE_NAMES if any(key in own for own in samples.values()))
 
 
 def measure_rows(system: StateSpace, states: Tensor, start: int = 0) -> Tensor:
@@ -53,8 +66,27 @@ def score_assimilation(
     if test.truth is not None and test.truth.shape[-1] <= system.n:
         known = estimate.mean[..., : test.truth.shape[-1]]
         values = {"analysis_rmse": scores.rmse(known, test.truth, skip), **values}
+    values |= calibration(system, estimate, test.y, test.truth, skip, test.start)
     analysis = measure_rows(system, estimate.mean[0], test.start)
     return Scores(values, None, analysis, estimate.predicted_mean[0]), estimate
+
+
+def calibration(
+    system: StateSpace, estimate: Estimate, y: Tensor, truth: Tensor | None, skip: int, start: int
+) -> dict[str, Tensor]:
+    """CRPS and spread over error: of the analysis if there is a truth, else of the predictions."""
+    if truth is not None:
+        if estimate.var is None or truth.shape != estimate.mean.shape:
+            return {}
+    elif estimate.predicted_var is not None:
+        rows = enumerate(y.unbind(-2), start)
+        noise = torch.stack([system.obs_noise.at(time).diagonal(row) for time, row in rows])
+        var, truth = estimate.predicted_var + noise, y
+        estimate = replace(estimate, mean=estimate.predicted_mean, var=var, ensemble=None)
+    else:
+        return {}
+    ratio = scores.spread_error(estimate, truth, skip).ratio
+    return {"crps": scores.crps(estimate, truth, skip), "spread_over_error": ratio}
 
 
 def one_step_scores(predicted: Tensor, y: Tensor, problem: Problem) -> dict[str, Tensor]:
@@ -151,6 +183,11 @@ def climate_std(problem: Problem) -> float:
     values = (problem.train.y if test.truth is None else test.truth).double() / error_scale(problem)
     values = values.flatten(0, -2)
     return float((values - values.nanmean(0)).square().nanmean().sqrt())
+
+
+def longest_lead(settings: Settings, problem: Problem) -> float:
+    """The valid time of a model that is still valid when the forecasts end."""
+    return _leads(settings, problem) * lead_unit(settings, problem)[0]
 
 
 def lead_unit(settings: Settings, problem: Problem) -> tuple[float, str]:

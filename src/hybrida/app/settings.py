@@ -20,16 +20,8 @@ TUNED = re.compile(r"\$\{tuning\.(\w+)\}")
 
 _SECTIONS = ("data", "twin", "system", "tuning", "training", "compare", "tracker")
 _OF_THIS_JOB = (
-    "out",
-    "run",
-    "horizon",
-    "resume",
-    "overwrite",
-    "trust",
-    "device",
-    "threads",
-    "tracker",
-    "trainer",
+    *("out", "run", "horizon", "resume", "overwrite", "trust"),
+    *("device", "threads", "tracker", "trainer"),
 )
 
 

@@ -16,6 +16,7 @@ from hybrida.core.system import StateSpace
 from hybrida.learning.tuning import compass_search, prediction_loss
 from hybrida.methods.method import Method
 
+_WARM_UP = 48
 _STRIDES = {"model_noise": 4.0, "obs_noise": 4.0, "background_var": 2.0, "inflation": 2.5}
 
 
@@ -43,7 +44,8 @@ def tune(
     Every model of a comparison gets this same search. It sees no truth and no test row.
     """
     start, node, y = starting_tuning(settings, problem), settings["method"], problem.train.y
-    y = y[-start["rows"] :] if system.is_autonomous else y[: start["rows"]]
+    rows = start["rows"] or max(200, round(settings["training"]["validation"] * len(y)))
+    first = max(0, len(y) - rows - _WARM_UP)
     applies = {
         "model_noise": make_method(node, start, y).uses_model_noise,
         "obs_noise": any(p.requires_grad for p in system.obs_noise.parameters()),
@@ -68,6 +70,6 @@ def tune(
             tuned, tuning = moved(factors)
             bar.advance(1)
             method = make_method(node, tuning, y)
-            return prediction_loss(method, tuned, y, lanes=16, warm_up=48, seed=settings["seed"])
+            return prediction_loss(method, tuned, y[first:], 16, _WARM_UP, settings["seed"], first)
 
         return moved(compass_search(loss, strides))

@@ -7,33 +7,47 @@ import torch
 from torch import Tensor
 
 from hybrida.core.errors import DivergenceError
+from hybrida.core.estimate import State
 from hybrida.core.system import StateSpace
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Method
 from hybrida.numerics.random import seeded
 
+_WORTH_A_MOVE = 5e-5
+"""Less would chase a variance that no longer matters down towards zero."""
+
 
 @torch.no_grad()
 def prediction_loss(
-    method: Method, system: StateSpace, y: Tensor, lanes: int, warm_up: int, seed: int = 0
+    method: Method,
+    system: StateSpace,
+    y: Tensor,
+    lanes: int,
+    warm_up: int,
+    seed: int = 0,
+    start: int = 0,
 ) -> float:
     """How badly `method` predicts each row of `y` (T, m) from those before; infinite if it fails.
 
-    A filter is judged by its likelihood, and any other method by its squared error. The record is
-    cut into at most `lanes` parts, each scored after `warm_up` rows.
+    A filter is judged by its likelihood, and any other method by its squared error, both for
+    each observed value. The record is cut into at most `lanes` parts, each scored
+    after `warm_up` rows. Its first row is at time `start`.
     """
     warm_up = min(warm_up, len(y) // 4)
     lanes = min(lanes, max(1, len(y) // max(4 * warm_up, 1))) if system.is_autonomous else 1
     rows = (len(y) - warm_up) // lanes
     parts = y.unfold(0, rows + warm_up, rows).mT
     try:
-        estimate = method(system, parts, generator=seeded(seed, device=y.device))
+        estimate = method(
+            system, parts, state=State(start), generator=seeded(seed, device=y.device)
+        )
     except DivergenceError:
         return math.inf
     if isinstance(method, Filter) and estimate.log_likelihoods is not None:
-        return -float(estimate.log_likelihoods[:, warm_up:].mean())
+        count = (~parts[:, warm_up:].isnan()).sum().clamp(min=1)
+        return -float(estimate.log_likelihoods[:, warm_up:].double().sum() / count)
     errors = (estimate.predicted_mean - parts).square() / system.obs_noise.at(0).diagonal(y)
-    return float(errors[:, warm_up:].nanmean())
+    return float(errors[:, warm_up:].nanmean()) / 2
 
 
 def compass_search(
@@ -62,7 +76,8 @@ def compass_search(
                 for _ in range(reach):
                     trial = best | {name: best[name] + move}
                     # While every trial fails, the way out is usually up: more noise, more spread.
-                    if not (score(trial) < score(best) or (move > 0 and score(best) == math.inf)):
+                    lost = move > 0 and score(best) == math.inf
+                    if not (lost or score(trial) < score(best) - _WORTH_A_MOVE):
                         break
                     best = trial
     return factors(best)

@@ -1,0 +1,40 @@
+import json
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from hybrida.app.cli import main
+
+QUICK = (
+    "training.steps=4",
+    "training.checks=2",
+    "twin.times=200",
+    "twin.spin_up=20",
+    "twin.test_times=40",
+    "twin.test_runs=2",
+    "compare.burn_in=10",
+    "compare.leads=5",
+    "compare.climate=0",
+    "tuning.search=[]",
+    "tracker.mode=disabled",
+)
+"""Overrides that shrink any experiment to a second or two. Later overrides win."""
+
+
+@pytest.fixture
+def hybrida(tmp_path, monkeypatch, capsys):
+    """Run the command line in this process, from an empty folder; it must exit with `status`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(verb, *arguments, quick=False, status=0):
+        arguments = [*(QUICK if quick else ()), *map(str, arguments)]
+        found = main([verb, *arguments])
+        out, err = capsys.readouterr()
+        assert (found != 0) if status else (found == 0), err
+        folder = Path(next((a[4:] for a in arguments if a.startswith("out=")), "."))
+        written = folder / "metrics.json"
+        metrics = json.loads(written.read_text()) if written.exists() else None
+        return SimpleNamespace(status=found, out=out, err=err, folder=folder, metrics=metrics)
+
+    return run
