@@ -54,6 +54,11 @@ class EnOI(Filter):
         self.scale = Positive("scale", scale)
         self.spin_up = check_count("spin_up", spin_up, 0)
 
+    @property
+    def localization(self) -> Localization | None:
+        """The localisation of the analysis."""
+        return self.climate.localization
+
     def start(self, run: Run) -> Belief:
         if self.states is None:
             belief = self.climate.start(run)

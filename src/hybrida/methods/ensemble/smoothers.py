@@ -46,6 +46,11 @@ class EnKS(Filter):
         kind = SCHEMES[check_choice("scheme", scheme, SCHEMES)]
         self.filter = kind(members, inflation, localization, **options)
 
+    @property
+    def localization(self) -> Localization | None:
+        """The localisation of the analysis."""
+        return self.filter.localization
+
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
         series, belief = super().assimilate(self.filter.prepare(run), belief)
         return series, {name: value for name, value in belief.items() if name != "earlier"}
@@ -116,6 +121,11 @@ class EnsembleSmoother(Windowed):
         self.filter = kind(members, inflation, localization, **options)
         if self.filter.inversion is not None:
             raise InputError("An inversion takes one row at a time: use EnKS to smooth with it.")
+
+    @property
+    def localization(self) -> Localization | None:
+        """The localisation of the analysis."""
+        return self.filter.localization
 
     def start(self, run: Run) -> Belief:
         return self.filter.start(run)
