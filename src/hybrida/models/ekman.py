@@ -64,9 +64,9 @@ class Ekman(ODE):
         turning = self.coriolis.to(x) * torch.cat([v, -u], dim=-1)
         return torch.cat([u @ mixing, v @ mixing], dim=-1) + turning + push.flatten()
 
-    def steady_state(self, like: Tensor | None = None) -> Tensor:
-        """The Ekman spiral (2 * levels,), in the dtype of `like`."""
-        return self._spiral(*self._operators(self.drag if like is None else like)).flatten()
+    def steady_state(self) -> Tensor:
+        """The Ekman spiral (2 * levels,)."""
+        return self._spiral(*self._operators(self.drag)).flatten()
 
     def advance(self, x: Tensor) -> Tensor:
         # Mixing and turning commute, and carry the departure from the spiral.

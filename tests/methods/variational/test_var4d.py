@@ -111,6 +111,22 @@ def test_controls_equal_conditioning_the_augmented_state(form):
     assert_close(system.dynamics.push, tensor([0.1, -0.2, 0.3]))
 
 
+@pytest.mark.parametrize("form", ["forcing", "state"])
+def test_gradient_passes_through_controls_and_correlated_errors(form):
+    linear = Linear.random()
+    y = linear.observations(times=4)
+
+    def run(matrix, var, correlation):
+        dynamics = nn.Sequential(Pushed(matrix), nn.Softsign())
+        controls = {"dynamics.0.push": var}
+        method = hd.WeakVar4D(3, form=form, controls=controls, correlation=correlation)
+        estimate = method(linear.system().replace(dynamics=dynamics), y)
+        return torch.cat([estimate.mean, estimate.var, estimate.extras["dynamics.0.push"]])
+
+    inputs = [x.requires_grad_() for x in (linear.dynamics, tensor(0.3), tensor(0.5))]
+    assert torch.autograd.gradcheck(run, inputs, fast_mode=True, atol=1e-6, rtol=1e-4)
+
+
 def test_a_positive_constant_is_learned_over_cycles_for_each_problem():
     start = tensor([1.5, -1.5, 25.5])
     models = [hd.models.Lorenz63(0.05, rho=rho) for rho in (26.0, 30.0)]

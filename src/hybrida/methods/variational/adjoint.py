@@ -64,7 +64,7 @@ def check_adjoint(
     """Test the derivatives of `function` at `x`, along one random direction.
 
     `function` may be a model, an observation operator or a whole cost. Use float64: in float32
-    only errors above a few percent show. Costs about 15 calls and 3 adjoint runs.
+    only errors above a few percent show. Costs about 20 calls and 3 adjoint runs.
     """
     x = as_tensor(x, "x")
     generator = torch.Generator().manual_seed(0) if generator is None else generator
@@ -73,11 +73,13 @@ def check_adjoint(
         raise InputError("function is not finite at x. Check it at a state that the model allows.")
     eps = max(torch.finfo(each.dtype).eps for each in (x, linear.value))
     dx = normal(x.shape, x, generator) * (x.square().mean().sqrt() or 1)
-    h = eps ** (1 / 3)
-    change = (function(x + h * dx) - function(x - h * dx)) / (2 * h)
+    # The best difference step depends on how sharply the function bends, so several are tried.
+    widths = [eps ** (1 / 3) * factor for factor in (1, 10, 0.1, 0.01)]
+    changes = torch.stack([(function(x + h * dx) - function(x - h * dx)) / (2 * h) for h in widths])
     # Signed like the change, so that the product is not small by chance.
-    dy = normal(change.shape, change, generator).abs().copysign(change)
-    expected, slope = (change * dy).sum(), (linear.adjoint(dy) * dx).sum()
+    dy = normal(changes.shape[1:], changes, generator).abs().copysign(changes[0])
+    expected = (changes * dy).reshape(len(widths), -1).sum(-1)
+    slope = (linear.adjoint(dy) * dx).sum()
     try:
         tangent = _relative((linear.tangent(dx) * dy).sum(), expected)
     except RuntimeError:  # an operation has no second derivative
@@ -85,7 +87,7 @@ def check_adjoint(
     steps = 0.01 * 0.25 ** torch.arange(10, dtype=x.dtype, device=x.device)
     rises = torch.stack([((function(x + step * dx) - linear.value) * dy).sum() for step in steps])
     remainders = (rises - steps * slope).abs()
-    rounding = 100 * eps * ((linear.value * dy).abs().sum() + expected)
+    rounding = 100 * eps * ((linear.value * dy).abs().sum() + expected[0])
     resolved = remainders[remainders > rounding][-3:]
     rates = (resolved[:-1] / resolved[1:]).log2() / 2
     order = float(rates.mean()) if len(rates) else torch.inf
@@ -95,5 +97,6 @@ def check_adjoint(
 
 
 def _relative(found: Tensor, expected: Tensor) -> float:
-    difference = (found - expected).abs()
-    return float(difference / torch.maximum(found.abs(), expected.abs())) if difference else 0.0
+    """The relative difference of `found` from the nearest of `expected` (k,)."""
+    differences = (found - expected).abs() / torch.maximum(found.abs(), expected.abs())
+    return float(differences.masked_fill(found == expected, 0).nan_to_num(torch.inf).min())

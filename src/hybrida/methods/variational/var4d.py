@@ -11,6 +11,7 @@ from hybrida.core.covariance import Covariance, as_covariance
 from hybrida.core.errors import InputError, check_choice, check_count
 from hybrida.core.estimate import Belief
 from hybrida.core.parameters import Positive
+from hybrida.methods.ensemble.localization import CorrelationCutoff, DistanceCutoff
 from hybrida.methods.ensemble.members import anomalies, inflate
 from hybrida.methods.method import Run, Series
 from hybrida.methods.variational.background import Root, hybrid_root, localiser
@@ -51,8 +52,8 @@ class Var4D(Windowed):
         annealing: An `Annealing`, to search among local minima.
         sampler: A `HybridMonteCarlo`. `mean` and `var` are then those of its draws, and have no
             gradient; `extras` holds "acceptance" and "r_hat".
-        members: Run an ensemble of analyses with perturbed backgrounds and observations, whose
-            moments are `mean` and `var`.
+        members: Run an ensemble of analyses from draws of the prior and with perturbed
+            observations. Their moments are `mean` and `var`.
         inflation: Scales the spread of the members' states before each window.
         hybrid: The share, from 0 to 1, of the members' covariance in the background.
         localization: A taper for that covariance, or a `Covariance` of unit variance.
@@ -104,6 +105,8 @@ class Var4D(Windowed):
             raise InputError("hybrid and inflation act on an ensemble: give members too.")
         if self.localization is not None and self.hybrid() == 0:
             raise InputError("localization tapers the ensemble's covariance: give hybrid > 0 too.")
+        if isinstance(self.localization, CorrelationCutoff | DistanceCutoff):
+            raise InputError("A cutoff is no correlation function: localise with GaspariCohn.")
         sources = [self.members is not None, self.sampler is not None, bool(self.laplace)]
         if sum(sources) > 1:
             raise InputError("members, sampler and laplace each give the error bars: choose one.")
@@ -123,7 +126,7 @@ class Var4D(Windowed):
         if self.members is None:
             return {"mean": mean} | values
         shape = (*mean.shape[:-1], self.members)
-        draws = self._static(run).sample(mean.new_zeros(*shape, run.system.n), run.generator)
+        draws = run.system.prior.cov.sample(mean.new_zeros(*shape, run.system.n), run.generator)
         white = normal((*shape, sum(controls.ranks)), mean, run.generator)
         ensemble = mean.unsqueeze(-2) + anomalies(draws)
         return {"mean": ensemble} | controls.moved(values, anomalies(white))
@@ -144,8 +147,9 @@ class Var4D(Windowed):
         control = attach_gradient(
             cost, control, dense=bool(solver.dense), hessian=self.hessian, dual=solver.dual
         )
+        series: Series = {}
         if self.sampler is None:
-            path, series = form.before_and_after(control.unsqueeze(-2)), {}
+            path = form.before_and_after(control.unsqueeze(-2))
         else:
             path, series = problem.sampled(
                 self.sampler.sample(cost, control, solver, run.generator)
