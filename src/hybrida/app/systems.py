@@ -33,7 +33,7 @@ class Frame:
     std: Tensor
 
     @classmethod
-    def of(cls, y: Tensor, shape: tuple[int, ...], ring: bool) -> "Frame":
+    def of(cls, y: Tensor, shape: tuple[int, ...], ring: bool, record: Any = None) -> "Frame":
         """From training rows `y` (T, m). A variable's cells are pooled, and so is a ring."""
         variables = y.shape[-1] // math.prod(shape)
         if ring and not shape:
