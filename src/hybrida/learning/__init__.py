@@ -7,13 +7,22 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from hybrida.core.system import StateSpace
+from hybrida.learning.em import ExpectationMaximisation
 from hybrida.learning.objectives import AnalysisForecast, FilterLikelihood, Objective, Regression
 from hybrida.learning.recipe import Recipe
 
 if TYPE_CHECKING:
     from hybrida.learning.training import History
 
-__all__ = ["AnalysisForecast", "FilterLikelihood", "Objective", "Recipe", "Regression", "fit"]
+__all__ = [
+    "AnalysisForecast",
+    "ExpectationMaximisation",
+    "FilterLikelihood",
+    "Objective",
+    "Recipe",
+    "Regression",
+    "fit",
+]
 
 
 def fit(

@@ -33,6 +33,8 @@ class Objective(nn.Module):
     lookahead: int = 0
     rows: int | None = None
     """The number of rows T that each call must get, if it matters."""
+    repeats: int = 1
+    """The optimiser steps on each stretch. All but the first take their loss from `repeat`."""
 
     def __init__(self, method: Method | None = None) -> None:
         super().__init__()
@@ -45,6 +47,10 @@ class Objective(nn.Module):
         state: State | None = None,
         generator: Randomness = None,
     ) -> Outcome:
+        raise NotImplementedError
+
+    def repeat(self, system: StateSpace, y: Tensor, state: State, turn: int) -> Tensor:
+        """The loss of step `turn` on `y`, given the `state` that the call on `y` returned."""
         raise NotImplementedError
 
     def scored(self, y: Tensor) -> Tensor:

@@ -87,13 +87,17 @@ class Learner(pl.LightningModule):
 
     def training_step(self, tick: Any) -> Tensor:
         step, share = self.global_step, slice(self.global_rank, None, self.trainer.world_size)
-        y, time, lead_in = self.lanes[step]
+        number, turn = divmod(step, self.objective.repeats)
+        y, time, lead_in = self.lanes[number]
         stretch = Stretch(y[share], time, None if lead_in is None else lead_in[share])
         # Seeded by step and lane, so that neither a restart nor more processes change a draw.
         lanes = range(self.lanes.lanes)[share]
         generators = [seeded(self.seed, 0, step, lane, device=self.device) for lane in lanes]
         try:
-            loss, self.carried = self._advance(stretch, self.carried, generators)
+            if turn and self.carried is not None:
+                loss = self.objective.repeat(self.system, stretch.y, self.carried, turn)
+            else:
+                loss, self.carried = self._advance(stretch, self.carried, generators)
         except DivergenceError:
             # Every process must still join the backward pass; the step is dropped after it.
             self.carried = None
