@@ -22,7 +22,7 @@ class ESMDA(InverseMethod):
     """Assimilates the same data several times, with errors inflated so that they count once.
 
     Each step runs `forward` once, and costs O(members (n + m) min(members, m)) besides;
-    localisation adds O(members n m) in time, but nothing of that size in memory.
+    localisation adds O(members n k) for k data within reach, and O(members m^2), but little memory.
 
     Args:
         steps: The number of equal steps, or the error variance's factor at each. The factors are
@@ -110,9 +110,7 @@ def _shift(
     if taper is None:
         departures = observation.whiten(departures)
     else:  # whitening mixes correlated data, so it joins the gain, where each keeps its place
-        data = torch.arange(m, device=noisy.device)
-        units = ((data[block].unsqueeze(-1) == data).to(noisy) for block in blocks(m, m))
-        weights = torch.cat([weights @ observation.whiten(rows).mT for rows in units], dim=-1)
+        weights = _times_transposed_whitening(weights, observation)
     result = ensemble.clone()
     if taper is None and members * (n + m) <= 2 * n * m:  # then mixing the members is cheaper
         mixing = (departures @ weights.mT).to(ensemble)
@@ -120,9 +118,19 @@ def _shift(
             result[..., block] += mixing @ survivors.anomalies(ensemble[..., block])
         return result
     for block in blocks(n, m):
-        gains = survivors.anomalies(ensemble[..., block]).mT.double() @ weights
-        gains = gains if taper is None else gains * taper.weights(block, gains)
-        result[..., block] += departures @ gains.mT
+        data, tapers = (slice(None), 1.0) if taper is None else taper.near(block, weights)
+        gains = survivors.anomalies(ensemble[..., block]).mT.double() @ weights[..., data]
+        result[..., block] += departures[..., data] @ (gains * tapers).mT
+    return result
+
+
+def _times_transposed_whitening(rows: Tensor, observation: Observation) -> Tensor:
+    """`rows` (..., k, m) times W^T, where `observation` whitens by W, which is never held whole."""
+    m, result = rows.shape[-1], torch.empty_like(rows)
+    data = torch.arange(m, device=rows.device)
+    for block in blocks(m, m):
+        units = (data[block].unsqueeze(-1) == data).to(rows)
+        result[..., block] = rows @ observation.whiten(units).mT
     return result
 
 
@@ -130,6 +138,8 @@ def _transform(
     ensemble: Tensor, mean: Tensor, spread: Tensor, observation: Observation, survivors: Survivors
 ) -> Tensor:
     """The ETKF's analysis of the survivors, whose predictions are `mean` + `spread`."""
+    if survivors.complete:
+        return etkf_analysis(ensemble, mean + spread, observation).ensemble
     # With the failed at the mean and the others widened, all rows have the survivors' moments.
     widen = survivors.scale * (ensemble.shape[-2] - 1) ** 0.5
     padded = survivors.mean(ensemble) + survivors.anomalies(ensemble) * widen.to(ensemble)

@@ -24,7 +24,7 @@ class Taper:
     """Weights (n, m) that are worked out a few parameters at a time.
 
     `localization` is that matrix, or a function of the distance from the parameters' `geometry`
-    to the data's `locations` (m, d).
+    to the data's `locations` (m, d), which stays at zero once it gets there.
     """
 
     def __init__(
@@ -35,13 +35,14 @@ class Taper:
         n: int,
         m: int,
     ) -> None:
+        self._geometry: Points | None
         if isinstance(localization, Tensor):
             if localization.shape != (n, m):
                 raise InputError(
                     f"localization has shape {tuple(localization.shape)}, but needs a weight for "
                     f"each parameter and datum, ({n}, {m})."
                 )
-            self._rows, self._weigh = localization, lambda rows: rows
+            self._rows, self._geometry = localization, None
             return
         if not isinstance(geometry, Points) or locations is None:
             raise InputError(
@@ -57,14 +58,18 @@ class Taper:
                 f"locations must be finite, of shape ({m}, {len(geometry.period)}): a place for "
                 f"each datum. It has shape {tuple(places.shape)}."
             )
-        # A well gives many data at one place, whose weight is worked out once.
-        places, which = places.unique(dim=0, return_inverse=True)
-        self._rows = geometry.coordinates
-        self._weigh = lambda rows: localization(geometry.distances(rows, places))[:, which]
+        self._rows, self._geometry = geometry.coordinates, geometry
+        self._places, self._taper = places, localization
 
-    def weights(self, block: slice, like: Tensor) -> Tensor:
-        """The weights (parameters, m) of the parameters in `block`."""
-        return self._weigh(self._rows[block]).to(like)
+    def near(self, block: slice, like: Tensor) -> tuple[Tensor | slice, Tensor]:
+        """The k data within reach of the parameters in `block`, and the weights (parameters, k)."""
+        rows = self._rows[block]
+        data: Tensor | slice = slice(None)
+        if self._geometry is not None:
+            radius = self._geometry.distance(rows, rows[0]).max()
+            least = (self._geometry.distance(self._places, rows[0]) - radius).clamp_min(0)
+            data = self._taper(least).nonzero().squeeze(-1)
+        return data, self._weights(rows, data).to(like)
 
     def domains(self, like: Tensor, most: int) -> tuple[Tensor, Tensor]:
         """The distinct rows (domains, m) of the weights, and which (n,) is each parameter's."""
@@ -77,4 +82,9 @@ class Taper:
                 f"A local analysis for each of {len(rows)} places needs too much memory; {most} "
                 "would fit. Give neighbouring parameters the same place, or use ESMDA."
             )
-        return self._weigh(rows).to(like), which.to(like.device)
+        return self._weights(rows, slice(None)).to(like), which.to(like.device)
+
+    def _weights(self, rows: Tensor, data: Tensor | slice) -> Tensor:
+        if self._geometry is None:
+            return rows
+        return self._taper(self._geometry.distances(rows, self._places[data]))
