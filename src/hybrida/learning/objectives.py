@@ -35,10 +35,17 @@ class Objective(nn.Module):
     """The number of rows T that each call must get, if it matters."""
     repeats: int = 1
     """The optimiser steps on each stretch. All but the first take their loss from `repeat`."""
+    lanes: int | None = None
+    """The most records that a call in training can take side by side, if there is a limit."""
+    by_gradient: bool = True
+    """False if a call updates the weights itself, so that its loss need not have a gradient."""
 
     def __init__(self, method: Method | None = None) -> None:
         super().__init__()
         self.method = method
+
+    def prepare(self, system: StateSpace, y: Tensor) -> None:
+        """Called by `fit` with the training rows `y` (T, m), before a checkpoint is restored."""
 
     def forward(
         self,

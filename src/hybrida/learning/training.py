@@ -20,6 +20,7 @@ from hybrida.learning.lanes import Lanes, Stretch
 from hybrida.learning.objectives import Objective, Outcome
 from hybrida.learning.recipe import Recipe
 from hybrida.numerics.random import seeded
+from hybrida.surrogates.decoder import Decoder
 
 Listener = Callable[[int, dict[str, float]], object]
 
@@ -64,16 +65,22 @@ class Learner(pl.LightningModule):
         self.carried: State | None = None
         self.failures = 0
         self._losses: list[float] = []
+        self.rows = objective.rows or min(recipe.rows, max(1, len(y) // 8))
+        needed = self.rows + objective.lookahead
+        self.held = max(round(recipe.validation * len(y)), needed)
+        if len(y) < self.held + needed:
+            raise InputError(f"{len(y)} rows are too few to train on and to hold some out.")
+        with torch.no_grad():
+            if isinstance(system.observe, Decoder) and not system.observe.started:
+                system.observe.start_from(y[: -self.held])
+            objective.prepare(system, y[: -self.held])
 
     def on_fit_start(self) -> None:
-        recipe, ahead = self.recipe, self.objective.lookahead
-        rows = self.objective.rows or min(recipe.rows, max(1, len(self.y) // 8))
-        held = max(round(recipe.validation * len(self.y)), rows + ahead)
+        recipe, ahead, rows, held = self.recipe, self.objective.lookahead, self.rows, self.held
         # A system that depends on time cannot be at several times at once.
         lanes = recipe.lanes if self.system.is_autonomous else 1
-        if len(self.y) < held + rows + ahead:
-            raise InputError(f"{len(self.y)} rows are too few to train on and to hold some out.")
-        self.lanes = Lanes(self.y[:-held], lanes, rows, recipe.warm_up, ahead, self.seed)
+        trained = min(lanes, self.objective.lanes or lanes)
+        self.lanes = Lanes(self.y[:-held], trained, rows, recipe.warm_up, ahead, self.seed)
         warm_up = min(self.lanes.warm_up, (held - ahead) // rows * rows)
         self.held_from = len(self.y) - held - warm_up
         self.held_lanes = Lanes(self.y[self.held_from :], lanes, rows, warm_up, ahead)
@@ -85,7 +92,7 @@ class Learner(pl.LightningModule):
                 "processes: make the lanes a multiple of them."
             )
 
-    def training_step(self, tick: Any) -> Tensor:
+    def training_step(self, tick: Any) -> Tensor | None:
         step, share = self.global_step, slice(self.global_rank, None, self.trainer.world_size)
         number, turn = divmod(step, self.objective.repeats)
         y, time, lead_in = self.lanes[number]
@@ -102,9 +109,11 @@ class Learner(pl.LightningModule):
             # Every process must still join the backward pass; the step is dropped after it.
             self.carried = None
             return torch.stack([p.sum() for p in self._learnable()]).sum() * math.nan
-        if not loss.requires_grad:
-            raise InputError("The loss does not depend on anything learnable in the system.")
         self._losses.append(loss.item())
+        if not loss.requires_grad:
+            if self.objective.by_gradient:
+                raise InputError("The loss does not depend on anything learnable in the system.")
+            return None
         # Each process divided by its own count of observations; DDP then averages over processes.
         return loss * self._share_of_observations(y, share)
 
@@ -209,7 +218,7 @@ def fit(
     options: dict[str, Any],
 ) -> History:
     """See `hybrida.learning.fit`."""
-    learner = Learner(system, objective, y, recipe, seed, listener)
+    learner = Learner(system, objective.train(), y, recipe, seed, listener)
     device, callbacks = y.device, list(options.pop("callbacks", []))
     if checkpoint is not None:
         saver = ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False)
