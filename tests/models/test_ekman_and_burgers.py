@@ -29,3 +29,14 @@ def test_burgers_follows_a_travelling_front_to_second_order():
         return (last - front(model.places, 0.4)).abs().max()
 
     assert error(40) < 1e-3 and 3.5 < error(20) / error(40) < 4.5
+
+
+def test_a_boundary_series_is_recovered_from_the_flow_inside():
+    left = torch.tensor([0.5, 0.7, 0.9, 0.6, 0.4], dtype=torch.float64)
+    true = hd.models.Burgers(9, dt=0.05, steps=2, left=left, right=0.5)
+    y = hd.rollout(true, 0 * true.places + 0.5, 5)
+    guessed = hd.models.Burgers(9, dt=0.05, steps=2, left=[0.5] * 5, right=0.5)
+    system = hd.StateSpace(guessed, prior=hd.Gaussian(y[0], 1.0), obs_noise=1e-10)
+    # Rows alone cannot see a zigzag between them, so the first value is given.
+    method = hd.Var4D(5, controls={"dynamics.left": [0, 1, 1, 1, 1]}, laplace=False)
+    assert_close(method(system, y).extras["dynamics.left"][0], left)

@@ -68,6 +68,7 @@ class GaussNewton:
         converged = ~active
         for _ in range(self.iterations):
             gradient, step = self._direction(cost, control)
+            active = active & step.isfinite().all(-1)  # a Hessian too ill-conditioned to factor
             trials = control.unsqueeze(-2) + lengths * step.unsqueeze(-2)
             costs = cost(trials).nan_to_num(torch.inf)
             now = costs[..., -1]

@@ -40,6 +40,13 @@ def test_reports_a_search_that_was_cut_short():
     assert not method(bent(linear), linear.observations()).converged.any()
 
 
+def test_a_hessian_that_cannot_be_factored_stops_the_search_unconverged():
+    prior = hd.Gaussian(torch.zeros(2, dtype=torch.float64), 1.0)
+    system = hd.StateSpace(lambda x: x, lambda x: 2**40 * x.sum(-1, True), prior=prior, obs_noise=1)
+    estimate = hd.Var3D(laplace=False)(system, torch.ones(1, 1))
+    assert not estimate.converged.any() and not estimate.mean.any()
+
+
 SOLVERS = {
     "dense": hd.GaussNewton(),
     "matrix-free": hd.GaussNewton(dense=False),

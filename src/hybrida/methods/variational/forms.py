@@ -101,9 +101,8 @@ class Strong:
         """The model and the first states (..., copies, n)."""
         constants = self.head - self.root.rank
         model = self.controls.model(self.values, controls[..., :constants])
-        return model, self.guess.unsqueeze(-2) + self.root.colour(
-            controls[..., constants : self.head]
-        )
+        increment = self.root.colour(controls[..., constants : self.head])
+        return model, self.guess.unsqueeze(-2) + increment
 
     def _run(self, model: Model, first: Tensor, errors: Tensor | None) -> Tensor:
         start, length = self.window.start, self.window.length
@@ -221,10 +220,9 @@ class States(Forcing):
             model, first = self._begin(controls)
             return torch.cat([*model.values.values(), first], dim=-1)
 
-        later = curvature.chain_variances().to(control) * self._unit.square().repeat(
-            self.chain.links
-        )
-        return torch.cat([curvature.variances(value_and_jacobian(unknowns, control)[1]), later], -1)
+        head = curvature.variances(value_and_jacobian(unknowns, control)[1])
+        units = self._unit.repeat(self.chain.links)
+        return torch.cat([head, curvature.chain_variances().to(head) * units.square()], dim=-1)
 
 
 @dataclass

@@ -151,9 +151,8 @@ class Var4D(Windowed):
         if self.sampler is None:
             path = form.before_and_after(control.unsqueeze(-2))
         else:
-            path, series = problem.sampled(
-                self.sampler.sample(cost, control, solver, run.generator)
-            )
+            draws = self.sampler.sample(cost, control, solver, run.generator)
+            path, series = problem.sampled(draws)
         series |= problem.summary(path, run.time_axis, self.keep_ensemble)
         converged = converged if self.members is None else converged.all(-1)
         series["converged"] = converged.unsqueeze(-1).expand(series["mean"].shape[:-1])
