@@ -16,7 +16,10 @@ from hybrida.app.settings import Settings
 from hybrida.app.systems import make_system
 from hybrida.app.tracker import Tracker
 from hybrida.app.tuning import starting_tuning
+from hybrida.core.covariance import Covariance, Dense, Diagonal, as_covariance
 from hybrida.core.errors import InputError, check_choice
+from hybrida.core.geometry import Grid
+from hybrida.core.spatial import Stationary
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import delay_embedding, interpolate_gaps
 
@@ -50,7 +53,7 @@ def train(
             system.model_noise = build(settings["twin"]["model_noise"])
         return Trained(problem.observed_by(system.to(y), settings))
     system = problem.observed_by(system.to(y), settings)
-    objective = build(learner["objective"], starting_tuning(settings, problem)).to(y)
+    objective = _objective(settings, problem, system).to(y)
     recipe = learning.Recipe(**settings["training"])
     began = time.perf_counter()
     with console.progress(f"Training {name}", recipe.steps) as bar:
@@ -72,7 +75,48 @@ def train(
         )
     if history.skipped:
         console.note(f"{name}: {history.skipped} steps were not finite, and were skipped.")
-    return Trained(system, history, time.perf_counter() - began)
+    return Trained(system, history, time.perf_counter() - began, _tuned(objective, settings))
+
+
+def _objective(settings: Settings, problem: Problem, system: StateSpace) -> learning.Objective:
+    """The learner's objective. One whose method is null gets the job's."""
+    learner, tuning = settings["learner"], starting_tuning(settings, problem)
+    if (kind := learner.get("background")) is not None:
+        tuning["background_var"] = _background(kind, tuning["background_var"], settings, system)
+    node = learner["objective"]
+    if node.get("method", 1) is None:
+        node = node | {"method": settings["method"]}
+    objective = build(node, tuning)
+    if not isinstance(objective, learning.Objective):
+        name = type(objective).__name__
+        raise InputError(f"learner.objective must be a hybrida.learning.Objective, not {name}.")
+    return objective
+
+
+def _background(kind: str, var: Any, settings: Settings, system: StateSpace) -> Covariance:
+    """A learnable background covariance of the structure `kind`, with the variances `var`."""
+    check_choice("learner.background", kind, ("diagonal", "dense", "stationary"))
+    given, like = as_covariance(var, "tuning.background_var"), system.prior.mean
+    if kind == "dense":
+        return Dense(given.dense(like), learn=True)
+    if kind == "diagonal":
+        return Diagonal(given.diagonal(like), learn=True)
+    if not isinstance(system.geometry, Grid):
+        raise InputError("learner.background=stationary needs one variable on a ring or a grid.")
+    length, mean = settings["system"]["noise_length"], given.diagonal(like).mean()
+    return Stationary(system.geometry, length, mean, "exponential", learn=True)
+
+
+def _tuned(objective: learning.Objective, settings: Settings) -> dict[str, Any]:
+    """The settings that `objective` has learned. No later search moves them, or the noises."""
+    if not isinstance(objective, learning.SelfTuning):
+        return {}
+    values = objective.values()
+    for key, value in values.items():
+        if isinstance(value, float):
+            console.say(f"Learned tuning.{key}={value:.4g}")
+    learned = (*values, "model_noise", "obs_noise")
+    return values | {"search": [key for key in settings["tuning"]["search"] if key not in learned]}
 
 
 def _rows_seen(sees: str, problem: Problem, n: int) -> Tensor:

@@ -7,20 +7,26 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from hybrida.core.system import StateSpace
+from hybrida.learning.blocks import BlockLikelihood
 from hybrida.learning.em import ExpectationMaximisation
 from hybrida.learning.objectives import AnalysisForecast, FilterLikelihood, Objective, Regression
+from hybrida.learning.online import Online
 from hybrida.learning.recipe import Recipe
+from hybrida.learning.self_tuning import SelfTuning
 
 if TYPE_CHECKING:
     from hybrida.learning.training import History
 
 __all__ = [
     "AnalysisForecast",
+    "BlockLikelihood",
     "ExpectationMaximisation",
     "FilterLikelihood",
     "Objective",
+    "Online",
     "Recipe",
     "Regression",
+    "SelfTuning",
     "fit",
 ]
 

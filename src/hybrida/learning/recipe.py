@@ -27,7 +27,8 @@ class Recipe:
         noise_lr: The constant rate for the logarithms of variances and other positive values,
             which have orders of magnitude to travel. Both rates go to zero over the last fifth.
         clip: The largest norm of a gradient.
-        validation: The share of the record, at its end, that is held out.
+        validation: The share of the record, at its end, that is held out. With 0, as for a
+            maximum-likelihood fit of a few numbers, the checks score the training rows.
         checks: How many times the held-out loss is measured and a checkpoint written.
         patience: Stop after this many checks without a better held-out loss; None never does.
         failures: Stop after this many steps in a row that were not finite.
@@ -50,10 +51,10 @@ class Recipe:
     def __post_init__(self) -> None:
         for name in ("steps", "lanes", "rows", "checks", "failures"):
             check_count(name, getattr(self, name))
-        for name in ("lr", "decay", "noise_lr", "clip", "validation"):
+        for name in ("lr", "decay", "noise_lr", "clip"):
             check_positive(name, getattr(self, name))
         check_choice("optimizer", self.optimizer, OPTIMIZERS)
-        if self.validation >= 1:
+        if not isinstance(self.validation, int | float) or not 0 <= self.validation < 1:
             raise InputError(f"validation is a share between 0 and 1, not {self.validation}.")
 
     def optimize(

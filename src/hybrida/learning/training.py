@@ -65,26 +65,27 @@ class Learner(pl.LightningModule):
         self.carried: State | None = None
         self.failures = 0
         self._losses: list[float] = []
-        self.rows = objective.rows or min(recipe.rows, max(1, len(y) // 8))
-        needed = self.rows + objective.lookahead
-        self.held = max(round(recipe.validation * len(y)), needed)
-        if len(y) < self.held + needed:
+        ahead, share = objective.lookahead, recipe.validation
+        most = len(y) // 8 if share else len(y) - ahead
+        self.rows = objective.rows or min(recipe.rows, max(1, most))
+        self.held = max(round(share * len(y)), self.rows + ahead) if share else 0
+        if len(y) < self.held + self.rows + ahead:
             raise InputError(f"{len(y)} rows are too few to train on and to hold some out.")
         with torch.no_grad():
             if isinstance(system.observe, Decoder) and not system.observe.started:
-                system.observe.start_from(y[: -self.held])
-            objective.prepare(system, y[: -self.held])
+                system.observe.start_from(y[: len(y) - self.held])
+            objective.prepare(system, y[: len(y) - self.held])
 
     def on_fit_start(self) -> None:
-        recipe, ahead, rows, held = self.recipe, self.objective.lookahead, self.rows, self.held
+        recipe, ahead, rows, y = self.recipe, self.objective.lookahead, self.rows, self.y
         # A system that depends on time cannot be at several times at once.
         lanes = recipe.lanes if self.system.is_autonomous else 1
-        trained = min(lanes, self.objective.lanes or lanes)
-        self.lanes = Lanes(self.y[:-held], trained, rows, recipe.warm_up, ahead, self.seed)
+        trained, held = min(lanes, self.objective.lanes or lanes), self.held or len(y)
+        self.lanes = Lanes(y[: len(y) - self.held], trained, rows, recipe.warm_up, ahead, self.seed)
         warm_up = min(self.lanes.warm_up, (held - ahead) // rows * rows)
-        self.held_from = len(self.y) - held - warm_up
-        self.held_lanes = Lanes(self.y[self.held_from :], lanes, rows, warm_up, ahead)
-        if self.y[-held:].isnan().all():
+        self.held_from = max(0, len(y) - held - warm_up)
+        self.held_lanes = Lanes(y[self.held_from :], lanes, rows, warm_up, ahead)
+        if y[-held:].isnan().all():
             raise InputError(f"The last {held} rows, held out for validation, hold no observation.")
         if self.lanes.lanes % self.trainer.world_size:
             raise InputError(
