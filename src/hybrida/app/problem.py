@@ -48,6 +48,10 @@ class Problem:
     tested_on: str
     interval: float | None = None
 
+    def layout(self) -> dict[str, Any]:
+        """The description of the data that a trained run stores."""
+        return self.record.layout()
+
     def observed_by(self, system: StateSpace, settings: Settings, beyond: int = 0) -> StateSpace:
         """`system` with the errors that the file gives, good for `beyond` rows past its end."""
         if (variances := self._variances(settings)) is None:
@@ -103,7 +107,7 @@ def from_record(settings: Settings, record: data.Record, test_share: float) -> P
     burn_in = min(settings["compare"]["burn_in"], first)
     return Problem(
         record,
-        Frame.of(y[:cut], record.shape, settings["system"]["ring"]),
+        Frame.of(y[:cut], record.shape, settings["system"]["ring"], record),
         Split(y[:cut]),
         Split(y[None, first - burn_in :], start=first - burn_in),
         burn_in,

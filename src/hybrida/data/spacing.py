@@ -1,14 +1,13 @@
 """Find the step of a file's times, and the row that each takes on a regular axis."""
 
-import os
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from hybrida.core.capacity import describe_bytes, require_room
 from hybrida.core.errors import InputError
 from hybrida.data.timeaxis import (
     DAY,
@@ -78,33 +77,13 @@ def _check_gaps(
     if not confirmed and (stray or length > max(1000, SPARSEST * len(rows))):
         raise InputError(
             f"{cause} Correct the time if it is mistyped, or set data.step='{step}' to keep "
-            f"the gaps ({_bytes(8 * length * width)})."
+            f"the gaps ({describe_bytes(8 * length * width)})."
         )
 
 
 def require_memory(count: float, cause: str, remedy: str) -> None:
     """Refuse to read `count` float64 values where the machine cannot hold them."""
-    needed = 8.0 * COPIES * count
-    if needed > (memory := _memory()):
-        raise InputError(
-            f"{cause} Reading would take about {_bytes(needed)}, and this machine has "
-            f"{_bytes(memory)}. {remedy}"
-        )
-
-
-def _memory() -> float:
-    if not hasattr(os, "sysconf"):
-        return 16e9  # Windows does not say
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:  # a container may be allowed less
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
-
-
-def _bytes(count: float) -> str:
-    power = int(np.clip(np.log10(max(count, 1)) // 3, 1, 4))
-    return f"{count / 1000**power:,.1f} {' kMGT'[power]}B"
+    require_room(8.0 * COPIES * count, f"{cause} Reading", remedy)
 
 
 def _parse_step(step: float | str, stamps: np.ndarray) -> tuple[float, str]:

@@ -1,6 +1,5 @@
 """Write NetCDF files that appear whole or not at all."""
 
-import os
 import re
 import unicodedata
 from collections.abc import Callable, Hashable, Iterator
@@ -12,6 +11,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from hybrida.core.atomic import atomically
 from hybrida.core.errors import InputError
 from hybrida.data.timeaxis import elapsed
 
@@ -53,19 +53,13 @@ def appending(path: str | Path, time: str | None = None) -> Iterator[Callable[[x
 
 @contextmanager
 def _atomically(path: Path) -> Iterator[Path]:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.part")  # a fixed name, so a killed run leaves only one
     try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
+        with atomically(path) as draft:
+            yield draft
     except RuntimeError as error:
         if not str(error).startswith("NetCDF"):
             raise
         raise OSError(f"Could not write {path} ({error}). Is the disk full?") from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _legal_names(dataset: xr.Dataset) -> dict[Hashable, str]:
