@@ -1,4 +1,4 @@
-"""Pictures of truth, observations and estimates: curves for a table, images for a field."""
+"""Pictures of truth, observations and estimates: curves for a table, images for a line."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from hybrida.app.maps import axis_label, has_map, maps, quantity, without_land
 from hybrida.app.problem import Problem
 from hybrida.app.style import colour
 from hybrida.data.record import as_float64
@@ -21,10 +22,13 @@ def picture(
     problem: Problem,
     first: int,
 ) -> Figure:
-    """Rows (T, m) from row `first` on: as curves for a table, else as images of a field."""
+    """Rows (T, m) from row `first` on: curves for a table, maps for a field, or a line against time."""
     y = as_float64(y)
     truth = None if truth is None or truth.shape != y.shape else as_float64(truth)
     estimates = {name: as_float64(values) for name, values in estimates.items()}
+    if has_map(problem.record):
+        spread = {f"{name}, std": as_float64(std) for name, std in spreads.items()}
+        return maps(y, truth, estimates, spread, problem.record, first)
     if problem.frame.shape:
         return _images(y, truth, estimates, problem, first)
     record, rows = problem.record, first + np.arange(len(y))
@@ -49,7 +53,7 @@ def picture(
         if truth is not None:
             axes.plot(rows, truth[:, column], "k--", lw=0.8, label="truth", zorder=4)
         axes.plot(rows, y[:, column], "k.", markersize=3, label="observed", zorder=5)
-        axes.set_ylabel(_quantity(record.names[column], record.units[column]))
+        axes.set_ylabel(quantity(record.names[column], record.units[column]))
     panels[-1].set_xlabel("time (rows of the record)")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     return figure
@@ -62,35 +66,22 @@ def _images(
     problem: Problem,
     first: int,
 ) -> Figure:
+    """The first variable's cells against time."""
     shape, record = problem.frame.shape, problem.record
     panels = ({} if truth is None else {"truth": truth}) | {"observations": y} | dict(estimates)
     cells = int(np.prod(shape))
-    if len(shape) == 1:
-        images = {title: values[:, :cells].T for title, values in panels.items()}
-        extent, labels = (first, first + len(y), 0, cells), ("time (rows of the record)", "cell")
-    else:  # the last time, at the first level
-        images = {t: v[-1, :cells].reshape(-1, *shape[-2:])[0] for t, v in panels.items()}
-        extent, labels = (0, shape[-1], 0, shape[-2]), ("cell", "cell")
+    images = {title: without_land(values, y)[:, :cells].T for title, values in panels.items()}
+    axis = record.grid.axes[0] if len(record.shape) == 1 else None
+    located = axis is not None and axis.given and axis.numeric
+    places = axis.points if axis is not None and located else np.arange(cells)
     figure = Figure((9, 0.6 + 1.35 * len(images)))
     grid = figure.subplots(len(images), sharex=True, squeeze=False)[:, 0]
     low, high = np.nanpercentile(list(images.values())[-1 if truth is None else 0], [0.5, 99.5])
     for axes, (title, values) in zip(grid, images.items(), strict=True):
-        image = axes.imshow(
-            values,
-            vmin=low,
-            vmax=high,
-            origin="lower",
-            aspect="auto",
-            extent=extent,
-            interpolation="none",
-        )
+        image = axes.pcolormesh(first + np.arange(len(y)), places, values, vmin=low, vmax=high)
         axes.set_title(title, loc="left", fontsize=10, pad=3)
-        axes.set_ylabel(labels[1])
-    grid[-1].set_xlabel(labels[0])
+        axes.set_ylabel(axis_label(record, axis.name) if axis and located else "cell")
+    grid[-1].set_xlabel("time (rows of the record)")
     name = "value" if len(record.names) > problem.frame.variables else record.names[0]
-    figure.colorbar(image, ax=grid, label=_quantity(name, record.units[0]), aspect=40)
+    figure.colorbar(image, ax=grid, label=quantity(name, record.units[0]), aspect=40)
     return figure
-
-
-def _quantity(name: str, unit: str) -> str:
-    return f"{name[:30]} ({unit})" if unit else name[:30]

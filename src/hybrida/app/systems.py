@@ -8,13 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from hybrida.app.build import build
+from hybrida.app.fields import Site, make_field, site_of
 from hybrida.app.settings import Settings
 from hybrida.core.covariance import Covariance, Dense, Diagonal
 from hybrida.core.errors import InputError, check_choice, check_count, check_positive
 from hybrida.core.geometry import Grid, Points, Ring
 from hybrida.core.operators import Selection
+from hybrida.core.parameters import Positive
 from hybrida.core.spatial import Stationary
 from hybrida.core.system import Gaussian, StateSpace
+from hybrida.data import Record
+from hybrida.surrogates import field_system
 
 
 @dataclass(frozen=True)
@@ -25,15 +29,19 @@ class Frame:
         shape: The grid of each variable; () for the columns of a table.
         variables: How many variables, or columns, there are.
         mean, std: (m,) of each observed column; or numbers, if one rule holds everywhere.
+        site: The places, land and dates of a file that holds a field.
     """
 
     shape: tuple[int, ...]
     variables: int
     mean: Tensor
     std: Tensor
+    site: Site | None = None
 
     @classmethod
-    def of(cls, y: Tensor, shape: tuple[int, ...], ring: bool, record: Any = None) -> "Frame":
+    def of(
+        cls, y: Tensor, shape: tuple[int, ...], ring: bool, record: Record | None = None
+    ) -> "Frame":
         """From training rows `y` (T, m). A variable's cells are pooled, and so is a ring."""
         variables = y.shape[-1] // math.prod(shape)
         if ring and not shape:
@@ -47,7 +55,7 @@ class Frame:
         mean, std = (
             v[0] if variables == 1 else v.repeat_interleave(math.prod(shape)) for v in (mean, std)
         )
-        return cls(shape, variables, mean, std)
+        return cls(shape, variables, mean, std, None if record is None else site_of(record))
 
     @property
     def m(self) -> int:
@@ -78,6 +86,8 @@ def climate(settings: Settings, frame: Frame) -> tuple[Tensor, Tensor]:
 
 def make_system(settings: Settings, frame: Frame) -> StateSpace:
     """The untrained system, on the CPU. Its noise is learnable, and so is its surrogate."""
+    if settings["surrogate"].get("_target_") == "hybrida.surrogates.Field":
+        return _field_system(settings, frame).to(getattr(torch, settings["dtype"]))
     n, (mean, std) = state_size(settings, frame), climate(settings, frame)
     geometry = _geometry(settings, frame, n)
     context = {"n": n, "m": frame.m, "mean": mean, "std": std, "geometry": geometry}
@@ -93,6 +103,13 @@ def make_system(settings: Settings, frame: Frame) -> StateSpace:
         geometry=geometry,
     )
     return system.to(getattr(torch, settings["dtype"]))
+
+
+def _field_system(settings: Settings, frame: Frame) -> StateSpace:
+    field = make_field(settings["surrogate"], frame.site, settings["system"]["ring"])
+    if "BlockLikelihood" not in str(settings["learner"]):
+        raise InputError("surrogate=field is trained by learner=blocks: use experiment=field.")
+    return field_system(field, _obs_noise(settings, frame))
 
 
 def sized(node: Any, n: int) -> Any:
@@ -146,8 +163,23 @@ def _obs_noise(settings: Settings, frame: Frame) -> Covariance:
     given = settings["data"]["noise_std"]
     if given is None:
         share = check_positive("system.obs_noise_share", settings["system"]["obs_noise_share"])
-        return Diagonal((share * frame.std).square(), learn=True)
+        noise = Diagonal((share * frame.std).square(), learn=True)
+        if frame.shape and frame.variables > 1:
+            noise.var = _Pooled(noise.var(), frame.variables)
+        return noise
     return Diagonal(known_variance(given, frame))
+
+
+class _Pooled(Positive):
+    """Learned variances (m,) that are equal within each variable."""
+
+    def __init__(self, var: Tensor, variables: int) -> None:
+        super().__init__("A variance", var, learn=True)
+        self.variables = variables
+
+    def forward(self) -> Tensor:
+        logs = self.log_value.view(self.variables, -1)
+        return logs.mean(-1, keepdim=True).exp().expand_as(logs).flatten()
 
 
 def known_variance(noise_std: Any, frame: Frame) -> Tensor:

@@ -4,6 +4,7 @@ from hybrida.methods.kalman.filter import KalmanFilter, kalman_analysis
 from hybrida.methods.kalman.interpolation import OptimalInterpolation
 from hybrida.methods.kalman.reduced import ReducedRankFilter
 from hybrida.methods.kalman.smoother import KalmanSmoother
+from hybrida.methods.kalman.sparse import SparseKalmanFilter, SparseKalmanSmoother
 from hybrida.methods.kalman.unscented import UnscentedKalmanFilter
 
 __all__ = [
@@ -11,6 +12,8 @@ __all__ = [
     "KalmanSmoother",
     "OptimalInterpolation",
     "ReducedRankFilter",
+    "SparseKalmanFilter",
+    "SparseKalmanSmoother",
     "UnscentedKalmanFilter",
     "kalman_analysis",
 ]

@@ -1,0 +1,140 @@
+"""The Kalman filter and smoother for large states of which each row observes a small part."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hybrida.core.estimate import Belief
+from hybrida.core.observation import Observation
+from hybrida.core.operators import Identity, Selection
+from hybrida.methods.kalman.filter import KalmanFilter
+from hybrida.methods.method import Run, Series
+from hybrida.numerics.derivatives import Linearisation, value_and_jacobian
+from hybrida.numerics.matrices import cholesky, cholesky_log_det, identity, matvec, symmetrise
+
+
+class _Innovation(NamedTuple):
+    """A row's p values, whitened by their predicted covariance.
+
+    `departure` is (..., p). `slope` and `links` (..., p, n) are their derivative with respect to
+    the state, and their covariance with it.
+    """
+
+    departure: Tensor
+    slope: Tensor
+    links: Tensor
+
+
+class SparseKalmanFilter(KalmanFilter):
+    """The estimates of `KalmanFilter`, without a product of two n x n matrices.
+
+    A row with p observed values costs O(p n^2), and the tangent model on 2 n vectors. That pays
+    where the dynamics is cheap and the operator selects variables, as for a gappy field. The
+    covariance is updated by subtraction: use float64 if an observation is over 100 times as sharp
+    as its forecast.
+    """
+
+    def forecast(self, run: Run, belief: Belief, time: int) -> Belief:
+        mean, linear = _linearise(run, belief["mean"], belief["cov"], time)
+        cov = symmetrise(linear.tangent(linear.tangent(belief["cov"]).mT))
+        if (noise := run.system.model_noise) is not None:
+            now = noise.at(time)
+            cov = cov + (
+                run.once("noise", lambda: now.dense(mean)) if now is noise else now.dense(mean)
+            )
+        return {"mean": mean, "cov": cov}
+
+    def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
+        return self._update(run, belief, observation)[:2]
+
+    def _update(
+        self, run: Run, belief: Belief, observation: Observation
+    ) -> tuple[Belief, Series, _Innovation]:
+        mean, system, time = belief["mean"], run.system, observation.time
+        factor = torch.where(observation.any, self.inflation().to(mean), 1)
+        cov = belief["cov"] * factor[..., None, None].square()
+        if isinstance(system.observe, Identity | Selection):
+            predicted, var = system.measure(mean), system.measure(cov.diagonal(0, -2, -1).clone())
+            columns = run.once("operator", lambda: system.measure(identity(cov.shape[-1], cov)))
+        else:
+            predicted, jacobian = value_and_jacobian(lambda x: system.measure(x, time), mean)
+            columns, var = jacobian.mT, (jacobian @ cov * jacobian).sum(-1)
+        # A batch is padded to its fullest row with missing entries, which whitening has made zero.
+        present = observation.present
+        kept = (~present).argsort(stable=True)[..., : max(1, int(present.sum(-1).max()))]
+        departure, slope = (
+            rows.gather(-1, kept.unsqueeze(-2).expand(*rows.shape[:-1], -1)).mT
+            for rows in (
+                observation.departures(predicted.unsqueeze(-2)),
+                observation.whiten(columns),
+            )
+        )
+        links = slope @ cov
+        among = links.double() @ slope.mT.double()
+        root = cholesky(identity(among.shape[-1], among) + among)
+        sides = torch.cat([departure, slope, links], -1).double()
+        white = torch.linalg.solve_triangular(root, sides, upper=False).to(cov)
+        departure, (slope, links) = white[..., 0], white[..., 1:].chunk(2, -1)
+        evidence = observation.log_density(departure.square().sum(-1), cholesky_log_det(root))
+        return (
+            {"mean": mean + matvec(links.mT, departure), "cov": cov - links.mT @ links},
+            {"predicted_mean": predicted, "predicted_var": var, "log_likelihoods": evidence},
+            _Innovation(departure, slope, links),
+        )
+
+
+class SparseKalmanSmoother(SparseKalmanFilter):
+    """The estimates of `KalmanSmoother`, at one product of two n x n matrices a row.
+
+    It keeps O(sqrt(T) n^2) numbers: the backward pass filters each stretch of rows a second time.
+    """
+
+    def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
+        if (observation.time - run.start) % math.isqrt(run.y.shape[-2]) == 0:
+            run.once("marks", list).append((observation.time - run.start, belief))
+        return super().analyse(run, belief, observation)
+
+    def finish(self, run: Run, series: Series, belief: Belief) -> Series:
+        # The slope and curvature of the later rows' log-likelihood, about the next forecast.
+        pull, curvature = torch.zeros_like(belief["mean"]), torch.zeros_like(belief["cov"])
+        rows, means, variances = list(run.observations()), [], []
+        for first, forecast in reversed(run.once("marks", list)):
+            stretch, rows = self._replay(run, forecast, rows[first:]), rows[:first]
+            for time, analysis, (departure, slope, links) in reversed(stretch):
+                mean, cov = analysis["mean"], analysis["cov"]
+                if means:
+                    linear = _linearise(run, mean, curvature + pull.unsqueeze(-1), time)[1]
+                    curvature = symmetrise(linear.adjoint(linear.adjoint(curvature).mT))
+                    pull = linear.adjoint(pull.unsqueeze(-2).expand_as(cov))[..., 0, :]
+                means.append(mean + matvec(cov, pull))
+                variances.append(cov.diagonal(0, -2, -1) - (cov @ curvature * cov).sum(-1))
+                pull = pull + matvec(slope.mT, departure - matvec(links, pull))
+                bent = links @ curvature
+                half = slope.mT @ ((slope + bent @ links.mT @ slope) / 2 - bent)
+                curvature = curvature + half + half.mT
+        return series | {
+            "filter_mean": series["mean"],
+            "mean": torch.stack(means[::-1], dim=-2),
+            "var": torch.stack(variances[::-1], dim=-2),
+        }
+
+    def _replay(
+        self, run: Run, belief: Belief, rows: list[Observation]
+    ) -> list[tuple[int, Belief, _Innovation]]:
+        """Each of `rows` analysed again, from the forecast `belief` of the first."""
+        steps: list[tuple[int, Belief, _Innovation]] = []
+        for row in rows:
+            belief = self.forecast(run, belief, row.time - 1) if steps else belief
+            belief, _, innovation = self._update(run, belief, row)
+            steps.append((row.time, belief, innovation))
+        return steps
+
+
+def _linearise(run: Run, mean: Tensor, cov: Tensor, time: int) -> tuple[Tensor, Linearisation]:
+    """The next state (..., n), and the dynamics linearised for the n rows of `cov` at once."""
+    value = run.system.step(mean.unsqueeze(-2), time).squeeze(-2)
+    copies = mean.unsqueeze(-2).expand(*mean.shape, -1)
+    tracked = value.requires_grad or (cov.requires_grad and torch.is_grad_enabled())
+    return value, Linearisation(lambda x: run.system.step(x, time), copies, tracked)
