@@ -27,13 +27,17 @@ Listener = Callable[[int, dict[str, float]], object]
 
 @dataclass
 class History:
-    """The course of a training run: the losses at each check, and the step whose weights won."""
+    """The course of a training run: the losses at each check, and the step whose weights won.
+
+    Only the checks from number `eligible_from` on could win: the model's structure changed before.
+    """
 
     steps: list[int] = field(default_factory=list)
     train_loss: list[float] = field(default_factory=list)
     validation_loss: list[float] = field(default_factory=list)
     best_step: int = 0
     skipped: int = 0
+    eligible_from: int = 0
 
 
 class Learner(pl.LightningModule):
@@ -65,6 +69,9 @@ class Learner(pl.LightningModule):
         self.carried: State | None = None
         self.failures = 0
         self._losses: list[float] = []
+        for module in self.modules():  # saved values cannot be loaded into an expanded tensor
+            for name, buffer in module.named_buffers(recurse=False):
+                setattr(module, name, buffer.contiguous())
         ahead, share = objective.lookahead, recipe.validation
         most = len(y) // 8 if share else len(y) - ahead
         self.rows = objective.rows or min(recipe.rows, max(1, most))
@@ -144,9 +151,19 @@ class Learner(pl.LightningModule):
             self.trainer.should_stop = True
         self.listener(self.global_step + 1, {})
 
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        progress = min(1.0, self.global_step / self.recipe.steps)
+        changed = [module.revise(progress) for module in self._revisable()]
+        if any(changed):
+            self.history.eligible_from = len(self.history.steps)
+
+    def _revisable(self) -> list[Any]:
+        """The modules with `revise(progress) -> changed` and `settled`, as a sparse surrogate."""
+        return [module for module in self.system.modules() if hasattr(module, "revise")]
+
     def validation_step(self, tick: Any) -> None:
         history, loss = self.history, self.held_out_loss()
-        if loss < min(history.validation_loss, default=math.inf):
+        if loss < min(history.validation_loss[history.eligible_from :], default=math.inf):
             history.best_step = self.global_step
             self.best = {name: value.clone() for name, value in self.state_dict().items()}
         finite = [value for value in self._losses if math.isfinite(value)]
@@ -156,7 +173,8 @@ class Learner(pl.LightningModule):
         history.validation_loss.append(loss)
         self.listener(self.global_step, {"train_loss": train, "validation_loss": loss})
         stale = sum(step > history.best_step for step in history.steps)
-        if self.recipe.patience is not None and stale >= self.recipe.patience:
+        settled = all(getattr(module, "settled", True) for module in self._revisable())
+        if self.recipe.patience is not None and stale >= self.recipe.patience and settled:
             self.trainer.should_stop = True
 
     @torch.no_grad()
