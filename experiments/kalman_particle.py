@@ -1,6 +1,6 @@
 """Optimal interpolation, the Kalman filters and the particle methods on the chaotic benchmarks.
 
-Name the rows to run, or none for all. Inflation, jitter and thresholds were tuned on seed 1.
+Name the rows to run, or none for all. Inflation, jitter and thresholds were tuned on seeds 1 to 3.
 """
 
 import sys
@@ -30,13 +30,19 @@ ROWS = {
     "unscented96": ("Unscented, inflation 1.01", hd.UnscentedKalmanFilter(1.01), LORENZ96, None),
     "reduced96": ("Rank 30, inflation 1.05", hd.ReducedRankFilter(30, 1.05), LORENZ96, None),
     "particle100": (
-        "Particle filter, 100, jitter 2.4, threshold 0.3",
+        "Particle filter, 100, heavy jitter 3, threshold 0.3",
+        hd.ParticleFilter(100, jitter=3.0, kernel="heavy", threshold=0.3),
+        LORENZ63,
+        0.38,
+    ),
+    "gaussian100": (
+        "Particle filter, 100, Gaussian jitter 2.4, threshold 0.3",
         hd.ParticleFilter(100, jitter=2.4, threshold=0.3),
         LORENZ63,
         0.38,
     ),
     "particle800": (
-        "Particle filter, 800, jitter 1.3, threshold 0.2",
+        "Particle filter, 800, Gaussian jitter 1.3, threshold 0.2",
         hd.ParticleFilter(800, jitter=1.3, threshold=0.2),
         LORENZ63,
         0.28,

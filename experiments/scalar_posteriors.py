@@ -105,7 +105,7 @@ def main() -> None:
                     style = {"Particle flow": "-", "Particle filter": "--", "EnKF": "k:"}[name]
                     panel.plot(edges[:-1] + edges.diff() / 2, density, style, label=name)
             panel.set(xlabel=label, ylabel="posterior density")
-        column[0].set_title(f"Case {case.name}")
+        column[0].set_title(case.name)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     print_table(["Case", *samples], rows)
     save_figure(figure, "scalar_posteriors")

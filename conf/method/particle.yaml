@@ -4,4 +4,5 @@ members: 3000
 resampling: systematic
 threshold: 0.3
 jitter: 0.7
+kernel: gaussian
 gradient: pathwise

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import hybrida as hd
-from hybrida.methods.particle.resampling import RESAMPLERS, kernel_noise
+from hybrida.methods.particle.resampling import RESAMPLERS, heavy_tails, kernel_noise
 from tests.methods.contract import Case, Contract, cases
 from tests.methods.linear import Linear, seeded
 
@@ -12,7 +12,7 @@ class TestContract(Contract):
     case = cases(
         Case(
             "systematic",
-            lambda knob: hd.ParticleFilter(12, jitter=knob),
+            lambda knob: hd.ParticleFilter(12, jitter=knob, kernel="heavy"),
             lambda: hd.ParticleFilter(50_000),
             tolerance=0.1,
         ),
@@ -42,6 +42,12 @@ def test_jitter_has_the_weighted_covariance_times_scotts_bandwidth(n):
     noise = kernel_noise(ensemble.expand(10_000, 4, n), weights.log(), seeded())
     expected = 4 ** (-2 / (n + 4)) * ensemble.T.cov(aweights=weights)
     assert_close(noise.flatten(0, 1).T.cov(), expected, atol=0.03, rtol=0)
+
+
+def test_heavy_tails_keep_the_variance_and_are_bounded():
+    lengths = heavy_tails(torch.ones(200_000, 1), seeded())
+    assert lengths.square().mean().item() == pytest.approx(1, abs=0.02)
+    assert lengths.median() < 0.7 and 4 < lengths.max() < 4.5
 
 
 def test_jitter_survives_one_particle_taking_all_the_weight():

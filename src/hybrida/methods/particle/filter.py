@@ -11,7 +11,7 @@ from hybrida.core.observation import Observation
 from hybrida.core.parameters import Positive
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Run, Series
-from hybrida.methods.particle.resampling import RESAMPLERS, kernel_noise
+from hybrida.methods.particle.resampling import RESAMPLERS, heavy_tails, kernel_noise
 
 
 def particle_analysis(
@@ -44,6 +44,8 @@ class ParticleFilter(Filter):
         threshold: Resample when the effective sample size falls below this share of `members`.
         jitter: Moves every copy that resampling makes, by this multiple of Scott's bandwidth.
             A model without noise needs it, or its particles end up as one.
+        kernel: The jitter's law: gaussian, or heavy, which has the same covariance and longer
+            tails, and keeps a small cloud from losing the truth.
         gradient: pathwise differentiates the computation with the choice of parents held fixed.
             It ignores how that choice depends on the parameters, so it is biased however many
             particles there are. score adds that dependence (Scibior et al.): the bias then
@@ -58,6 +60,7 @@ class ParticleFilter(Filter):
         resampling: str = "systematic",
         threshold: float = 0.5,
         jitter: Tensor | float = 0.0,
+        kernel: str = "gaussian",
         gradient: str = "pathwise",
         keep_ensemble: bool = False,
     ) -> None:
@@ -69,6 +72,7 @@ class ParticleFilter(Filter):
         self.threshold = float(threshold)
         self.jitter = Positive("jitter", jitter, zero=True)
         self._regularised = bool(self.jitter() > 0)
+        self.kernel = check_choice("kernel", kernel, ("gaussian", "heavy"))
         self.gradient = check_choice("gradient", gradient, ("pathwise", "score"))
         self.keep_ensemble = keep_ensemble
 
@@ -106,6 +110,8 @@ class ParticleFilter(Filter):
         if self._regularised:
             is_copy = parents.diff(prepend=parents[..., :1] - 1) == 0
             noise = kernel_noise(ensemble, log_weights, run.generator)
+            if self.kernel == "heavy":
+                noise = heavy_tails(noise, run.generator)
             children = children + self.jitter().to(noise) * is_copy.unsqueeze(-1) * noise
         equal = torch.full_like(log_weights, -math.log(self.members))
         if self.gradient == "score":

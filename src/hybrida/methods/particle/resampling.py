@@ -1,5 +1,7 @@
 """Turning weighted particles into equally weighted ones, and keeping them apart afterwards."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from hybrida.numerics.factors import covariance_factor
 from hybrida.numerics.random import Randomness, normal, uniform
 
 _LARGEST_LEAD = 10.0
+_WIDEST = 10.0
 
 
 def systematic(weights: Tensor, generator: Randomness = None) -> Tensor:
@@ -59,3 +62,13 @@ def kernel_noise(ensemble: Tensor, log_weights: Tensor, generator: Randomness = 
         modes = covariance_factor(modes.mT @ modes)
     white = normal((*ensemble.shape[:-1], modes.shape[-2]), ensemble, generator)
     return members ** (-1 / (n + 4)) * white @ modes
+
+
+def heavy_tails(noise: Tensor, generator: Randomness = None) -> Tensor:
+    """Give each row of `noise` (..., members, n) a random length, keeping the covariance.
+
+    Most rows shrink, and a few reach far enough to find a truth that has slipped out of the cloud.
+    The lengths follow Pareto's law of index 2, capped so that no particle blows up the model.
+    """
+    rarity = uniform((*noise.shape[:-1], 1), noise, generator).clamp_min(_WIDEST**-2)
+    return noise * (rarity * (1 + 2 * math.log(_WIDEST))).rsqrt()
