@@ -171,6 +171,8 @@ def _climates(climates: Mapping[str, Climate], truth: Climate, shape: tuple[int,
             for axes in power:
                 axes.semilogy(scores.power_spectrum(states, shape).mean(0), **style)
                 axes.set(xlabel="wavenumber", ylabel="power")
+                axes.yaxis.set_major_formatter("{x:g}")  # the default needs maths, which is off
+                axes.yaxis.set_minor_formatter("")
     chaos.axhline(0, color="k", lw=0.5)
     chaos.locator_params(axis="x", integer=True)
     chaos.set(xlabel="rank", ylabel="Lyapunov exponent (per unit time)")

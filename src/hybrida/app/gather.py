@@ -14,7 +14,7 @@ from hybrida.core.errors import InputError
 
 
 def gather(folder: Path) -> tuple[Findings, Settings]:
-    """Pool the runs under `folder` that differ only in their seed. Also gives this job's settings."""
+    """Pool the runs under `folder` that differ only in seed. Also gives this job's settings."""
     manifests = {
         p.parent: json.loads(p.read_text("utf-8")) for p in sorted(folder.rglob("run.json"))
     }

@@ -93,8 +93,8 @@ def _smoother(method: dict[str, Any], lag: int) -> dict[str, Any]:
     schemes |= {"ETKF": "etkf", "LETKF": "etkf"}
     if name in schemes:
         return method | {"_target_": "hybrida.EnKS", "scheme": schemes[name], "lag": lag}
-    if name == "KalmanFilter":
-        return method | {"_target_": "hybrida.KalmanSmoother"}
+    if name in ("KalmanFilter", "SparseKalmanFilter"):
+        return method | {"_target_": f"hybrida.{name.replace('Filter', 'Smoother')}"}
     if any(word in name for word in ("Smoother", "EnKS", "4D", "Representer")):
         return method
     raise InputError(f"{name} has no matching smoother. Try method=enks or kalman_smoother.")
