@@ -109,7 +109,7 @@ def _tune_and_score(
     system, tuning = tune(name, trained.system, settings, problem)
     if keep is not None:
         keep.save_model(
-            problem.storable(system, settings), problem.frame, tuning, problem.record.layout()
+            problem.storable(system, settings), problem.frame, tuning, problem.layout()
         )
     method = make_method(settings["method"], tuning, problem.test.y)
     with console.progress(f"Scoring {name}", None):

@@ -70,7 +70,7 @@ def assimilation(
     beyond = np.full((0 if ahead is None else len(ahead[""]), y.shape[1]), np.nan)
 
     def joined(values: Any, later: Any = beyond) -> np.ndarray:
-        return np.concatenate([as_float64(values)[first:], as_float64(later)])
+        return np.concatenate([as_float64(values)[first - len(y) :], as_float64(later)])
 
     shown = {
         key: joined(fields[key], ahead[key] if ahead else beyond)
