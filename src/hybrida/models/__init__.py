@@ -4,6 +4,7 @@ from hybrida.models.advection import Advection
 from hybrida.models.burgers import Burgers
 from hybrida.models.ekman import Ekman
 from hybrida.models.kuramoto import KuramotoSivashinsky
+from hybrida.models.laser import Intensity, Laser
 from hybrida.models.lorenz import Lorenz63, Lorenz96
 from hybrida.models.oscillator import AnharmonicOscillator
 from hybrida.models.reservoir import Reservoir
@@ -16,7 +17,9 @@ __all__ = [
     "AnharmonicOscillator",
     "Burgers",
     "Ekman",
+    "Intensity",
     "KuramotoSivashinsky",
+    "Laser",
     "Lorenz63",
     "Lorenz96",
     "Reservoir",
