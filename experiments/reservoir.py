@@ -86,6 +86,7 @@ METHODS = {
     "enrml": hd.EnRML(8, step=0.5),
     "enrml-local": hd.EnRML(8, hd.GaspariCohn(12.0), step=0.5),
 }
+DEFAULT_ROWS = ["esmda", "esmda-local", "enrml"]  # the last method takes most of a gigabyte a case
 
 
 def plot(field: Field, prior_data: Tensor, rocks: Tensor, data: Tensor) -> None:
@@ -153,7 +154,7 @@ def main() -> None:
         "Log-permeability RMSE",
     ]
     header += ["Least cut in misfit (aim: 10)", "Forecasts improved"]
-    print_table(header, rows(field, options.rows or list(METHODS), options.seed))
+    print_table(header, rows(field, options.rows or DEFAULT_ROWS, options.seed))
 
 
 if __name__ == "__main__":
