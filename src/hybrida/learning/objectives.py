@@ -10,6 +10,7 @@ from hybrida.core.estimate import State
 from hybrida.core.observation import Observation
 from hybrida.core.parameters import Positive
 from hybrida.core.system import StateSpace
+from hybrida.learning.recipe import BETAS
 from hybrida.methods.method import Method
 from hybrida.methods.windowed import Windowed
 from hybrida.numerics.random import Randomness
@@ -39,6 +40,8 @@ class Objective(nn.Module):
     """The most records that a call in training can take side by side, if there is a limit."""
     by_gradient: bool = True
     """False if a call updates the weights itself, so that its loss need not have a gradient."""
+    noise_betas: tuple[float, float] = BETAS
+    """How long the optimiser remembers the gradients of variances and other positive values."""
 
     def __init__(self, method: Method | None = None) -> None:
         super().__init__()

@@ -10,6 +10,7 @@ from hybrida.core.parameters import Positive
 from hybrida.learning.soap import SOAP
 
 OPTIMIZERS = {"soap": SOAP, "adam": torch.optim.Adam}
+BETAS = (0.9, 0.99)
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Recipe:
             raise InputError(f"validation is a share between 0 and 1, not {self.validation}.")
 
     def optimize(
-        self, module: nn.Module
+        self, module: nn.Module, noise_betas: tuple[float, float] = BETAS
     ) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler]:
         """An optimiser for what is learnable in `module`, and its schedule for every step."""
         logs = {p for m in module.modules() if isinstance(m, Positive) for p in m.parameters()}
@@ -70,9 +71,13 @@ class Recipe:
             )
         groups = [
             {"params": [p for p in learnable if p not in logs], "lr": self.lr},
-            {"params": [p for p in learnable if p in logs], "lr": self.noise_lr},
+            {
+                "params": [p for p in learnable if p in logs],
+                "lr": self.noise_lr,
+                "betas": noise_betas,
+            },
         ]
-        optimizer = OPTIMIZERS[self.optimizer](groups, betas=(0.9, 0.99))
+        optimizer = OPTIMIZERS[self.optimizer](groups, betas=BETAS)
 
         def ramps(step: int) -> float:
             return max(0, min(1, (step + 1) / 10, 5 * (1 - step / self.steps)))

@@ -20,6 +20,8 @@ SETTINGS = ("inflation", "half_width", "background_var")
 
 _LEAST_EXCESS = 0.01
 """Where an inflation of 1 starts: its excess has no logarithm."""
+_SEARCHING = 0.01
+"""The model noise at the start of a warm-up, as a share of the prior's covariance."""
 
 
 class SelfTuning(Objective):
@@ -34,6 +36,9 @@ class SelfTuning(Objective):
     """
 
     method: Method
+    # The best settings lie next to those that diverge, where gradients are a hundred times larger.
+    # Momentum would overshoot into them, and a long memory of them would stop all later progress.
+    noise_betas = (0.5, 0.8)
 
     def __init__(self, method: Method, learn: Sequence[str] | None = None, lead: int = 2) -> None:
         super().__init__(method)
@@ -62,6 +67,21 @@ class SelfTuning(Objective):
         generator: Randomness = None,
     ) -> Outcome:
         return self.judge(system, y, state, generator)
+
+    @torch.no_grad()
+    def warm_up(
+        self, system: StateSpace, y: Tensor, state: State, generator: Randomness = None
+    ) -> State:
+        # Well-tuned settings can keep the track but often not find it, and a lane that never found
+        # it would call for far too much caution. So the first rows get generous model noise.
+        early = y.shape[-2] // 4 // (self.rows or 1) * (self.rows or 1)
+        if early and not state.belief:
+            loose = system.replace(model_noise=system.prior.cov.scaled(_SEARCHING))
+            state, y = (
+                super().warm_up(loose, y[..., :early, :], state, generator),
+                y[..., early:, :],
+            )
+        return super().warm_up(system, y, state, generator)
 
     def scored(self, y: Tensor) -> Tensor:
         return self.judge.scored(y)

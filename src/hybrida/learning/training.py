@@ -1,8 +1,10 @@
 """Training in Lightning: truncated backpropagation along lanes, checked on held-out rows."""
 
+import logging
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from torch import Tensor
 from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.estimate import State
 from hybrida.core.system import StateSpace
+from hybrida.learning.checkpoints import AtomicCheckpoints, plain_interrupts
 from hybrida.learning.lanes import Lanes, Stretch
 from hybrida.learning.objectives import Objective, Outcome
 from hybrida.learning.recipe import Recipe
@@ -194,7 +197,7 @@ class Learner(pl.LightningModule):
         return total / count if count and math.isfinite(total) else math.inf
 
     def configure_optimizers(self) -> Any:
-        optimizer, schedule = self.recipe.optimize(self)
+        optimizer, schedule = self.recipe.optimize(self, self.objective.noise_betas)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -242,6 +245,7 @@ def fit(
     if checkpoint is not None:
         saver = ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False)
         callbacks.append(saver)
+        options["plugins"] = [*options.get("plugins", []), AtomicCheckpoints()]
     settings: dict[str, Any] = {
         "accelerator": device.type,
         "devices": 1 if device.index is None else [device.index],
@@ -254,8 +258,7 @@ def fit(
         "use_distributed_sampler": False,
         "inference_mode": False,  # Jacobians and 4D-Var need autograd during validation too
     }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pytorch_lightning|torch.optim")
+    with _quiet(), plain_interrupts():
         trainer = pl.Trainer(callbacks=callbacks, **settings | options)
         resumed = checkpoint if checkpoint is not None and checkpoint.exists() else None
         ticks = range(math.ceil(recipe.steps / settings["max_epochs"]))
@@ -275,3 +278,19 @@ def fit(
     learner.load_state_dict(learner.best)
     learner.zero_grad()
     return learner.history
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Without Lightning's banners and tips, and its warnings about data loaders."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|torch.optim")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
