@@ -122,7 +122,8 @@ def _draw(axes: Axes, record: Record, values: np.ndarray, land: np.ndarray, styl
 
 def _when(record: Record, row: int) -> str:
     beyond = row + 1 - len(record.times)
-    return describe_time(record.future(beyond).times[-1] if beyond > 0 else record.times[row])
+    text = describe_time(record.future(beyond).times[-1] if beyond > 0 else record.times[row])
+    return text.partition(" ")[0] if record.time_axis.unit == "months" else text
 
 
 def _history(

@@ -22,7 +22,7 @@ def picture(
     problem: Problem,
     first: int,
 ) -> Figure:
-    """Rows (T, m) from row `first` on: curves for a table, maps for a field, or a line against time."""
+    """Rows (T, m) from row `first` on: as curves, as maps, or as a line of cells against time."""
     y = as_float64(y)
     truth = None if truth is None or truth.shape != y.shape else as_float64(truth)
     estimates = {name: as_float64(values) for name, values in estimates.items()}

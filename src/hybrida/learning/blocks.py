@@ -30,7 +30,7 @@ class BlockLikelihood(Objective):
 
     lanes = 1
 
-    def __init__(self, values: int = 900) -> None:
+    def __init__(self, values: int = 500) -> None:
         super().__init__()
         self.values = check_count("values", values, 10)
         self.total: int | None = None

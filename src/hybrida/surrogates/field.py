@@ -26,6 +26,8 @@ class Laws(NamedTuple):
         transition, shocks: (k, k), the amplitudes' step, and a factor of the noise added to them.
         std, log_memory: (c,), the local anomaly's spread, and the log of what is left a row later.
         lengths: (axes, c), the correlation lengths of its noise, in cells.
+        doubt: (c,), the variance along each basis pattern of the error that is left in the
+            season and the modes. It joins the local anomaly. None for a draw, which has that error.
     """
 
     season: Tensor
@@ -35,6 +37,7 @@ class Laws(NamedTuple):
     std: Tensor
     log_memory: Tensor
     lengths: Tensor
+    doubt: Tensor | None
 
 
 class Field(nn.Module):
@@ -61,7 +64,7 @@ class Field(nn.Module):
     scale: Tensor
 
     def __init__(
-        self, geometry: Points, sea: Any, season: Season | None = None, modes: int = 24
+        self, geometry: Points, sea: Any, season: Season | None = None, modes: int = 16
     ) -> None:
         super().__init__()
         sea = torch.as_tensor(sea, dtype=torch.bool).flatten()
@@ -109,7 +112,9 @@ class Field(nn.Module):
         eye = identity(k, free)
         shocks = torch.linalg.solve_triangular(cholesky(eye + free @ free.mT), eye, upper=False)
         std, patterns = local[0] * self.scale, patterns * self.scale
-        return Laws(season, patterns, shocks @ free, shocks, std, -1 / local[1], local[2:])
+        unsure = (self.cycle, self.patterns)
+        doubt = None if draw else torch.cat([s.variance(self.roughness) for s in unsure]).sum(0)
+        return Laws(season, patterns, shocks @ free, shocks, std, -1 / local[1], local[2:], doubt)
 
     def divergence(self) -> Tensor:
         """How far the laws have moved from their prior, in nats."""
@@ -127,7 +132,7 @@ class Field(nn.Module):
                 f"The state has {len(self.cells)} sea cells and {self.modes} modes, but got shape "
                 f"{tuple(x.shape)}. `state_of` makes one from a complete field."
             )
-        laws = Laws(*(part.to(x) for part in self.laws()))
+        laws = Laws(*(part if part is None else part.to(x) for part in self.laws()))
         now, then = self.climatology(torch.tensor([time, time + 1]), laws)
         memory = laws.log_memory.exp()
         values, amplitudes = x.split([len(self.cells), self.modes], -1)
@@ -166,7 +171,8 @@ class Field(nn.Module):
         The correlation is Paciorek and Schervish's, which stays positive whatever the lengths.
         """
         squares, overlap = laws.std.new_zeros(()), laws.std.new_ones(())
-        size = laws.std[among] * (-torch.expm1(2 * laws.log_memory[among])).sqrt()
+        renewed = (-torch.expm1(2 * laws.log_memory[among])).sqrt()
+        size = laws.std[among] * renewed
         for at, length, period in zip(
             self.places[among].mT, laws.lengths[:, among], self.period, strict=True
         ):
@@ -180,11 +186,15 @@ class Field(nn.Module):
         r = (squares + 1e-12).sqrt()  # the root has no slope at zero
         own, rough, smooth = self.mixture() / self.mixture().sum()
         shape = rough * torch.exp(-r / 2) + smooth * (1 + 2 * r) * torch.exp(-2 * r)
-        correlation = shape * overlap.sqrt() * size * size.unsqueeze(-1)
+        cov = shape * overlap.sqrt() * size * size.unsqueeze(-1)
         if len(self.kinship) > 1:
             rows = nn.functional.normalize(self.kinship, dim=-1)[self.variable[among]]
-            correlation = correlation * (rows @ rows.mT)
-        return correlation + (correlation.diagonal() * own / (1 - own)).diag()
+            cov = cov * (rows @ rows.mT)
+        cov = cov + (cov.diagonal() * own / (1 - own)).diag()
+        if laws.doubt is None:
+            return cov
+        patterns = self.basis[among] * (self.scale[among] * renewed).unsqueeze(-1)
+        return torch.addmm(cov, patterns * laws.doubt, patterns.mT)
 
     def local_covariance(self, laws: Laws, among: Tensor | slice = slice(None)) -> Tensor:
         """The long-run covariance (p, p) of the local anomaly of the cells `among` (p,)."""
@@ -243,5 +253,5 @@ class Field(nn.Module):
         leading[: len(sizes)] = (sizes.unsqueeze(-1) * patterns)[: self.modes]
         self.cycle.start(season / scale @ basis)
         self.patterns.start(leading @ basis)
-        for name, value in dict(basis=basis, roughness=roughness, level=level, scale=scale).items():
-            getattr(self, name).copy_(value)
+        self.basis, self.roughness = basis.to(self.basis), roughness.to(self.basis)
+        self.level, self.scale = level.to(self.basis), scale.to(self.basis)

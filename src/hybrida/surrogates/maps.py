@@ -54,6 +54,11 @@ class Coefficients(nn.Module):
         mean, prior, left = self._posterior(roughness)
         return mean + (prior * left).sqrt() * normal(mean.shape, mean, generator) if draw else mean
 
+    def variance(self, roughness: Tensor) -> Tensor:
+        """The posterior variance (count, size)."""
+        _, prior, left = self._posterior(roughness)
+        return prior * left
+
     def divergence(self, roughness: Tensor) -> Tensor:
         """The Kullback-Leibler divergence of the posterior from the prior."""
         mean, prior, left = self._posterior(roughness)
