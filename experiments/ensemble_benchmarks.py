@@ -46,12 +46,15 @@ def sparse() -> Rows:
 
 
 def kuramoto() -> Rows:
-    local = hd.LETKF(6, 1.06, hd.GaspariCohn(25.0), rotate=True, likelihood=False)
-    for name, method, reference in [
-        ("ETKF, 20, 1.03, rotation", hd.ETKF(20, 1.03, rotate=True), 0.115),
-        ("LETKF, 6, 1.06, rotation, half-width 25", local, 0.14),
-    ]:
-        yield row(name, method, KURAMOTO, reference, runs=8, cycles=600)
+    # The published values lose the truth now and then. The second of each pair is the nearest
+    # setting tried that never did in 16 runs of seed 2.
+    size = {"runs": 8, "cycles": 600}
+    for inflation in (1.03, 1.04):
+        method = hd.ETKF(20, inflation, rotate=True)
+        yield row(f"ETKF, 20, {inflation}, rotation", method, KURAMOTO, 0.115, **size)
+    for width in (25, 16):
+        method = hd.LETKF(6, 1.06, hd.GaspariCohn(width), rotate=True, likelihood=False)
+        yield row(f"LETKF, 6, 1.06, rotation, half-width {width}", method, KURAMOTO, 0.14, **size)
 
 
 STUDIES = {study.__name__: study for study in (lorenz63, lorenz96, sparse, kuramoto)}
