@@ -30,6 +30,9 @@ data:
   sample: null      # a file that ships with hybrida: laser or nile
   noise_std: null   # one number, or one for each variable; null: the twin's, the file's, or learned
   train_rows: null  # later rows are kept for testing; null: a fifth for compare, none for train
+  grid: null        # the state's grid, for stations off it: {x: [first, last, count]}; null: the run's
+  reject: null      # assimilate and forecast reject observations this many std from the forecast
+  block: null       # rows that they take between checkpoints; null: 1000, or fewer if large
   variables: null   # from here on: how to read the file
   time: null
   place: null
@@ -82,7 +85,7 @@ tuning:
   window: 4
   background_var: null  # null: a twentieth of the state's variance
   search: [model_noise, obs_noise, inflation, background_var]
-  rows: 2000        # the search scores at most this many rows of the training record
+  rows: 2000        # the search scores at most this many rows; null: the held-out ones, at least 200
 
 training:
   steps: 1000
@@ -124,3 +127,4 @@ hydra:
   job: {name: hybrida, chdir: false}
   run: {dir: .}
   sweep: {dir: "${out}"}
+  callbacks: {claim: {_target_: hybrida.app.launch.ClaimSweep}}

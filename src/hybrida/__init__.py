@@ -15,6 +15,7 @@ from hybrida.core.observation import Observation
 from hybrida.core.operators import Identity, Interpolation, Selection
 from hybrida.core.simulation import rollout, simulate
 from hybrida.core.spatial import Kernel, Stationary
+from hybrida.core.state_dependent import StateDependent
 from hybrida.core.system import Gaussian, StateSpace
 from hybrida.core.unknowns import Unknown
 from hybrida.methods.augmentation import Augmented
@@ -22,6 +23,7 @@ from hybrida.methods.ensemble import *
 from hybrida.methods.inverse import *
 from hybrida.methods.kalman import *
 from hybrida.methods.particle import *
+from hybrida.methods.quality import QualityControl
 from hybrida.methods.variational import *
 
 

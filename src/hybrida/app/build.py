@@ -1,17 +1,22 @@
 """Making objects from the `_target_` nodes of a config, and vetting those that a stranger wrote."""
 
+import functools
 import inspect
 import logging
 import re
+import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object
 
 from hybrida.app.settings import TUNED
 from hybrida.core.errors import InputError
 from hybrida.surrogates import Surrogate
 
+_MARKS = ("_target_", "_partial_")
 _OURS = re.compile(r"hybrida\.((models|surrogates|learning)\.)?[A-Z]\w*")
 
 
@@ -29,12 +34,14 @@ def build(
         return tuning[match[1]]
     if not isinstance(node, dict):
         return node
-    arguments = {k: build(v, tuning, context) for k, v in node.items() if k != "_target_"}
+    arguments = {k: build(v, tuning, context) for k, v in node.items() if k not in _MARKS}
     if "_target_" not in node:
         return arguments
     if arguments.get("half_width", 1) is None:  # a taper without a width is no taper
         return None
     target = _locate(node["_target_"])
+    if node.get("_partial_"):
+        return functools.partial(target, **arguments)
     if inspect.isfunction(target) and not arguments:
         return target  # a plain function of the state, not a factory
     if context and inspect.isclass(target):
@@ -49,6 +56,11 @@ def build(
 
 def _locate(name: str) -> Any:
     logging.getLogger("hydra.utils").disabled = True  # it would print the error a second time
+    if not str(name).startswith("hybrida."):
+        # Only now: a package that probes for an optional module must not find a stranger's file.
+        sources = HydraConfig.get().runtime.config_sources if HydraConfig.initialized() else []
+        folders = [*(each.path for each in sources if each.provider == "command-line"), "."]
+        sys.path.extend(p for f in folders if (p := str(Path(f).resolve())) not in sys.path)
     try:
         return get_object(name)
     except (ImportError, ValueError) as error:
@@ -59,12 +71,12 @@ def _locate(name: str) -> Any:
         ) from None
 
 
-def vet(node: Any, source: object) -> None:
-    """Refuse a stored `node` that would run code from outside hybrida's own classes."""
+def vet(node: Any, source: object, built: bool = True) -> None:
+    """Refuse a stored `node` with a resolver, or if it is to be `built`, with a stranger's code."""
     children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
     for child in children:
-        vet(child, source)
-    if isinstance(node, dict) and "_target_" in node and not _is_ours(node["_target_"]):
+        vet(child, source, built)
+    if built and isinstance(node, dict) and "_target_" in node and not _is_ours(node["_target_"]):
         what = f"the code {node['_target_']!r}"
     elif isinstance(node, str) and "${" in node and not TUNED.fullmatch(node):
         what = f"the resolver {node!r}"

@@ -21,6 +21,7 @@ usage: hybrida VERB [key=value ...] [Hydra's flags]
                 hybrida assimilate run=DIR data.path=new.nc
   forecast    assimilate, then run on past the last observation
                 hybrida forecast run=DIR data.path=new.nc horizon=12
+  gather DIR  one table and report for the finished runs of a sweep
   list        experiments, models and methods, a line each
 
 After the verb: --cfg job shows every key, --multirun sweeps, --config-dir adds your own configs.
@@ -36,12 +37,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("hybrida", version("hybrida"))
     elif verb == "list":
         print(catalog.listing(config_folders(rest)))
+    elif verb == "gather":
+        from hybrida.app.launch import launch_gather
+
+        return launch_gather(rest)
     elif verb in VERBS:
         from hybrida.app.launch import launch
 
-        return launch(verb, rest, config_folders(rest))
+        return launch(verb, rest)
     else:
-        print(f"error: {verb!r} is not a verb. Use {', '.join(VERBS)} or list.", file=sys.stderr)
+        verbs = ", ".join(VERBS)
+        print(f"error: {verb!r} is not a verb. Use {verbs}, gather or list.", file=sys.stderr)
         return 2
     return 0
 

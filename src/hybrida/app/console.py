@@ -20,12 +20,17 @@ def _console(stderr: bool = False) -> Console:
 
 def say(text: str) -> None:
     """Print `text`, without any control codes that a file's names may hold."""
-    print(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text), flush=True)
+    print(plain(text), flush=True)
+
+
+def plain(text: str) -> str:
+    """`text` without control codes, other than line breaks."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def note(text: str) -> None:
     """Print a warning."""
-    _console(stderr=True).print(f"warning: {text}", soft_wrap=True)
+    _console(stderr=True).print(plain(f"warning: {text}"), soft_wrap=True)
 
 
 def short(path: Path) -> str:

@@ -4,90 +4,157 @@ import json
 import logging
 import math
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from hybrida.app import console, report
+from hybrida.app import claims, console, report
 from hybrida.app.assimilate import assimilate
+from hybrida.app.build import vet
 from hybrida.app.compare import compare
 from hybrida.app.folder import RunFolder, StoredRun, open_run
-from hybrida.app.problem import Problem, from_record, is_twin, read_record, simulated
+from hybrida.app.gather import gather
+from hybrida.app.launch import is_dated
+from hybrida.app.limits import check_job
+from hybrida.app.problem import Problem, from_record, is_twin, locate, read_record, simulated
 from hybrida.app.settings import Settings, inherit, resolve, with_method
+from hybrida.app.systems import state_size
 from hybrida.app.tracker import Tracker
 from hybrida.core.errors import InputError, check_count
 
 _SMALL_STATE = 500
+_TRAINING = ("compare", "train")
 
 
 def run(verb: str, config: DictConfig) -> None:
     """Carry out `verb` as `config` says."""
     _quieten()
-    settings, stored = _settings(verb, config)
-    problem = observations(settings, verb, stored)
+    hydra = HydraConfig.get()
+    overrides, swept = list(hydra.overrides.task), hydra.mode == RunMode.MULTIRUN
+    given = [override.partition("=")[0].lstrip("+~") for override in overrides]
+    settings, dated = resolve(config), is_dated(config) and not swept
+    if settings["resume"] and dated:
+        raise InputError("resume=true needs the folder to carry on in: give out=FOLDER.")
+    settings["out"] = str(
+        Path(hydra.runtime.output_dir if swept else str(settings["out"])).expanduser()
+    )
+    if swept and not settings["tracker"]["group"]:
+        settings["tracker"]["group"] = Path(settings["out"]).parent.name
+    settings, stored = _settings(verb, settings, given)
+    _seed(settings["seed"])
+    problem = observations(settings, verb, stored, "data.noise_std" in given)
     console.say(problem.record.summary() if not is_twin(settings) else _describe_twin(problem))
     if threads := settings["threads"] or (problem.frame.m <= _SMALL_STATE):
         torch.set_num_threads(check_count("threads", int(threads)))
-    folder = RunFolder(settings, verb, problem.record.digest())
+    if dated:
+        settings["out"] = str(claims.fresh(Path(settings["out"])))
+
+    def work(folder: RunFolder, tracker: Tracker) -> report.Findings:
+        if verb in _TRAINING:
+            return compare(settings, problem, folder, tracker, alone=verb == "train")
+        return assimilate(settings, problem, stored, folder, tracker, verb == "forecast")
+
+    with RunFolder(settings, verb, problem.record.digest(), overrides) as folder:
+        _carry_out(work, settings, folder, folder.path.parent if swept else folder.path)
+
+
+def run_gather(sweep: Path) -> None:
+    """Publish the finished runs of `sweep` as one."""
+    _quieten()
+    findings, settings = gather(sweep)
+    with RunFolder(settings, "gather", "") as folder:
+        _carry_out(lambda folder, tracker: findings, settings, folder, None)
+
+
+def _carry_out(
+    work: Callable[[RunFolder, Tracker], report.Findings],
+    settings: Settings,
+    folder: RunFolder,
+    out: Path | None,
+) -> None:
+    """Do the `work` and publish it. `out` is what a user who wants to resume must give."""
     if folder.manifest["finished"]:
         console.say(f"{console.short(folder.path)} is already finished.")
         return
-    tracker, failed = Tracker(settings, folder), True
+    tracker = None
     try:
-        if verb in ("compare", "train"):
-            findings = compare(settings, problem, folder, tracker, alone=verb == "train")
-        else:
-            findings = assimilate(settings, problem, stored, folder, tracker, verb == "forecast")
-        _publish(findings, settings, folder, tracker)
-        failed = False
-    finally:
-        tracker.finish(failed)
+        tracker = Tracker(settings, folder)
+        _publish(work(folder, tracker), settings, folder, tracker)
+    except BaseException as error:
+        if out is not None and isinstance(error, KeyboardInterrupt | OSError):
+            error.add_note(
+                f"To carry on, repeat the command with resume=true out={console.short(out)}"
+            )
+        with suppress(OSError):
+            folder.note(error=str(error) or "Interrupted.")
+        if tracker is not None:
+            tracker.finish(failed=True)
+        raise
+    tracker.finish(failed=False)
+    folder.finish()  # last, so that a resumed job also completes the tracker's run
 
 
-def _settings(verb: str, config: DictConfig) -> tuple[Settings, StoredRun | None]:
-    hydra, settings, stored = HydraConfig.get(), resolve(config), None
-    given = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
-    if hydra.mode == RunMode.MULTIRUN:
-        settings["out"] = hydra.runtime.output_dir
-        settings["tracker"]["group"] = (
-            settings["tracker"]["group"] or Path(settings["out"]).parent.name
-        )
-    settings["out"] = str(Path(str(settings["out"])).expanduser())
-    if (
-        settings["resume"]
-        and not {"out", "hydra.sweep.dir"} & {*given}
-        and not Path(settings["out"]).exists()
-    ):
-        raise InputError("resume=true needs the folder to carry on in: give out=FOLDER.")
+def _settings(verb: str, settings: Settings, given: list[str]) -> tuple[Settings, StoredRun | None]:
     _check_device(settings["device"])
+    stored = None
     if settings["run"] is None:
         # What the user has set by hand is not searched.
         search = settings["tuning"]["search"]
         settings["tuning"]["search"] = [key for key in search if f"tuning.{key}" not in given]
         settings = with_method(settings)
-    elif verb in ("assimilate", "forecast"):
-        stored = open_run(str(settings["run"]), settings["trust"])
-        settings = inherit(stored.settings, settings, given)
-    else:
+    elif verb in _TRAINING:
         raise InputError(
             f"run= is for assimilate and forecast. To carry on a {verb}, use resume=true."
+        )
+    else:
+        stored, own = open_run(str(settings["run"]), settings["trust"]), settings["method"]
+        settings = inherit(stored.settings, settings, given)
+        if not settings["trust"]:  # beyond the system, which is vetted, only what this job builds
+            used = ["model", "twin"] * is_twin(settings) + ["method"] * (settings["method"] != own)
+            vet([settings[key] for key in used], Path(str(settings["run"]), "config.yaml"))
+    if verb in _TRAINING and settings["data"]["reject"] is not None:
+        raise InputError(
+            "data.reject needs a model to forecast with, so it is for assimilate and forecast. "
+            "Train, assimilate with it, and take what rejected.csv lists out of the file."
         )
     if is_twin(settings) and settings["data"]["noise_std"] is None:
         settings["data"]["noise_std"] = settings["twin"]["noise_std"]
     return settings, stored
 
 
-def observations(settings: Settings, verb: str, stored: StoredRun | None) -> Problem:
-    """Simulate or read what the job works on."""
+def observations(
+    settings: Settings, verb: str, stored: StoredRun | None, noise_given: bool = False
+) -> Problem:
+    """Simulate or read what the job works on, and check that the job fits in memory."""
     if is_twin(settings):
-        return simulated(settings)
-    record = read_record(settings)
-    if stored is not None:
-        record = record.conform(stored.layout)
-    return from_record(settings, record, test_share=0.2 if verb == "compare" else 0.0)
+        return simulated(settings, verb)
+    record, network = locate(settings, read_record(settings), stored.layout if stored else None)
+    if stored is not None and record.errors is not None and not noise_given:
+        settings["data"]["noise_std"] = None  # this file's own errors beat those of the old one
+    models = settings["compare"]["models"]
+    if network is not None and verb == "compare" and "naive" in models:
+        console.note("naive is left out: it needs observations of the grid's own cells.")
+        settings["compare"]["models"] = [name for name in models if name != "naive"]
+    problem = from_record(settings, record, 0.2 if verb == "compare" else 0.0, network)
+    if stored is not None and network is not None:
+        problem = replace(problem, frame=stored.frame)
+    rows, m = problem.test.y.shape[1:] if verb in _TRAINING else record.values.shape
+    n = state_size(settings, problem.frame) if stored is None else stored.system.n
+    check_job(settings, verb, n, m, rows)
+    return problem
+
+
+def _seed(seed: int) -> None:
+    """Fix the global streams, which a user's own model may draw from."""
+    torch.manual_seed(seed)
+    np.random.seed(seed % 2**32)
 
 
 def _check_device(device: str) -> None:
@@ -114,13 +181,13 @@ def _publish(
     for figure in findings.figures:
         folder.write(f"figures/{figure.name}.png", figure.png)
     folder.write("report.html", report.render(findings, settings))
-    folder.note(finished=True)
     figures = [folder.path / "figures" / f"{figure.name}.png" for figure in findings.figures]
     tracker.results(metrics, findings.numbers(), figures)
     if "layout" in folder.manifest:
         tracker.model(folder.path)
     console.table(findings.table())
-    console.say(f"{findings.conclusion}\n\nResults: {console.short(folder.path)}")
+    console.say("\n\n".join([findings.conclusion, *findings.notes]))
+    console.say(f"\nResults: {console.short(folder.path)}")
     console.say(f"Report: {console.short(folder.path / 'report.html')}")
 
 

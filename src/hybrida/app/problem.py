@@ -9,13 +9,17 @@ import torch
 from torch import Tensor
 
 from hybrida import data
+from hybrida.app import console
 from hybrida.app.build import build
+from hybrida.app.limits import check_twin
 from hybrida.app.settings import Settings
+from hybrida.app.stations import Layout, Network, Tracks, has_coordinates, regular_layout
 from hybrida.app.systems import Frame
-from hybrida.core.covariance import Diagonal, TimeVarying
+from hybrida.core.covariance import Diagonal
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.simulation import simulate
 from hybrida.core.system import Gaussian, StateSpace
+from hybrida.data.labelled import error_covariance
 from hybrida.numerics.random import seeded, uniform
 
 
@@ -38,6 +42,7 @@ class Problem:
         test: Runs (runs, T, m) that are scored after `burn_in` rows.
         tested_on: What those rows are, in words.
         interval: The model time between rows, if known.
+        network: Where the places of `record` lie, if they are not the cells of `frame`.
     """
 
     record: data.Record
@@ -47,37 +52,46 @@ class Problem:
     burn_in: int
     tested_on: str
     interval: float | None = None
+    network: Network | None = None
 
     def layout(self) -> dict[str, Any]:
         """The description of the data that a trained run stores."""
-        return self.record.layout()
+        return (self.record if self.network is None else self.network.grid).layout()
 
     def observed_by(self, system: StateSpace, settings: Settings, beyond: int = 0) -> StateSpace:
-        """`system` with the errors that the file gives, good for `beyond` rows past its end."""
-        if (variances := self._variances(settings)) is None:
+        """`system` with the places and errors of the file, good for `beyond` rows past its end."""
+        if self.network is not None:
+            if isinstance(system.observe, Tracks):
+                system = system.replace(observe=system.observe.gridded)
+            system = self.network.attach(system, beyond, self.train.y)
+        if (errors := self._errors(settings)) is None:
             return system
-        typical = variances.nanmedian(0).values.nan_to_num(1.0)
-        filled = torch.where(variances.isnan(), typical, variances)
-        if (filled == typical).all():
-            return system.replace(obs_noise=typical)
-        return system.replace(
-            obs_noise=TimeVarying(torch.cat([filled, typical.expand(beyond, -1)]))
-        )
+        return system.replace(obs_noise=error_covariance(errors, 0, beyond).to(self.train.y))
 
     def storable(self, system: StateSpace, settings: Settings) -> StateSpace:
-        """`system` with the file's typical error, for later files that give none of their own."""
-        if (variances := self._variances(settings)) is None:
-            return system
-        typical = (
-            variances.nanmedian() if self.frame.std.ndim == 0 else variances.nanmedian(0).values
-        )
-        return system.replace(obs_noise=Diagonal(typical.nan_to_num(1.0), learn=True))
+        """`system` on its own grid, and with the file's typical error, for later files."""
+        if (errors := self._errors(settings)) is not None:
+            variances = torch.tensor(errors).square().to(self.train.y)
+            if self.frame.shape:  # a variable's cells are pooled
+                variances = variances.unflatten(-1, (self.frame.variables, -1)).mT.flatten(0, 1)
+            typical = variances.nanmedian(0).values.nan_to_num(1.0)
+            typical = typical.repeat_interleave(errors.shape[1] // len(typical))
+            typical = typical.median() if self.frame.std.ndim == 0 else typical
+            system = system.replace(obs_noise=Diagonal(typical, learn=True))
+        return system if self.network is None else self.network.detach(system, self.train.y)
 
-    def _variances(self, settings: Settings) -> Tensor | None:
-        """The file's error variances (T, m), unless `data.noise_std` overrules them."""
-        if self.record.errors is None or settings["data"]["noise_std"] is not None:
-            return None
-        return torch.tensor(self.record.errors).square().to(self.train.y)
+    def drawable(self) -> "Problem":
+        """The problem as the figures should see it: stations are columns, and not a grid."""
+        if self.network is None:
+            return self
+        record = self.record
+        table = data.Record(record.values, record.labels, record.time_axis)
+        frame = Frame.of(self.train.y, (), ring=False)
+        return dataclasses.replace(self, record=table, frame=frame, network=None)
+
+    def _errors(self, settings: Settings) -> np.ndarray | None:
+        """The file's standard deviations (T, m), unless `data.noise_std` overrules them."""
+        return self.record.errors if settings["data"]["noise_std"] is None else None
 
 
 def is_twin(settings: Settings) -> bool:
@@ -93,7 +107,28 @@ def read_record(settings: Settings) -> data.Record:
     return data.read(path, **options)
 
 
-def from_record(settings: Settings, record: data.Record, test_share: float) -> Problem:
+def locate(
+    settings: Settings, record: data.Record, trained: Layout | None
+) -> tuple[data.Record, Network | None]:
+    """Match `record` to the `trained` layout if any, and find places that lie off the grid."""
+    ring, spans = settings["system"]["ring"], settings["data"]["grid"]
+    if trained is None:
+        if spans is None and record.scattered and (ring or record.moving):
+            console.note("Each place is taken as a variable. Set data.grid to put them on a grid.")
+        return record, None if spans is None else Network.of(record, regular_layout(spans), ring)
+    try:
+        if not (record.scattered and has_coordinates(trained)):
+            return record.conform(trained), None
+    except InputError:  # a table's places may be evenly spaced, and still lie off the grid
+        if not (record.grid.partial and record.position_names and has_coordinates(trained)):
+            raise
+    record = record.conform(trained, keep_places=True)
+    return record, Network.of(record, trained, ring)
+
+
+def from_record(
+    settings: Settings, record: data.Record, test_share: float, network: Network | None = None
+) -> Problem:
     """Split `record` in time. With no rows to test on, the held-out ones are scored instead."""
     y, rows = _placed(torch.tensor(record.values), settings), len(record.values)
     cut = settings["data"]["train_rows"] or round(rows * (1 - test_share))
@@ -104,18 +139,19 @@ def from_record(settings: Settings, record: data.Record, test_share: float) -> P
     if cut == rows:
         first = rows - max(1, round(settings["training"]["validation"] * rows))
         kind = "that were held out for validation"
-    burn_in = min(settings["compare"]["burn_in"], first)
+    burn_in, ring = min(settings["compare"]["burn_in"], first), settings["system"]["ring"]
     return Problem(
         record,
-        Frame.of(y[:cut], record.shape, settings["system"]["ring"], record),
+        network.frame(y[:cut]) if network else Frame.of(y[:cut], record.shape, ring, record),
         Split(y[:cut]),
         Split(y[None, first - burn_in :], start=first - burn_in),
         burn_in,
         f"the last {rows - first:,} rows, {kind}",
+        network=network,
     )
 
 
-def simulated(settings: Settings) -> Problem:
+def simulated(settings: Settings, verb: str = "compare") -> Problem:
     """A twin experiment: a record to train on, and independent runs to test on."""
     twin, burn_in = settings["twin"], settings["compare"]["burn_in"]
     if settings["model"] is None:
@@ -126,6 +162,7 @@ def simulated(settings: Settings) -> Problem:
     physics = build(settings["model"])
     truth = physics if twin["truth"] is None else build(twin["truth"])
     n = _size(physics, settings)
+    check_twin(settings, verb, n)
     observe = build(settings["system"]["observe"]) or (lambda x: x)
     start = torch.tensor(twin["start_mean"], dtype=torch.float64)
     size = n if truth is physics else _size(truth, settings)

@@ -1,7 +1,9 @@
 """Tracking a job in wandb. The run folder is the record; a failing tracker never stops a job."""
 
 import functools
+import json
 import os
+import shutil
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -13,6 +15,8 @@ from hybrida.app.settings import Settings
 from hybrida.core.errors import check_choice
 
 P = ParamSpec("P")
+
+_POINTS = "wandb/curves.json"
 
 
 def _tolerant(call: Callable[Concatenate[Any, P], None]) -> Callable[Concatenate[Any, P], None]:
@@ -38,7 +42,13 @@ class Tracker:
         self.working = self.mode != "disabled"
         self.run: Any = None
         self._curves: set[str] = set()
+        self._folder, self._points = folder, self._read_points(folder)
         self._start(settings, folder)
+
+    @staticmethod
+    def _read_points(folder: RunFolder) -> dict[str, list[Any]]:
+        path = folder.path / _POINTS
+        return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
 
     @_tolerant
     def _start(self, settings: Settings, folder: RunFolder) -> None:
@@ -49,6 +59,9 @@ class Tracker:
         import wandb
 
         resumed = "wandb_id" in folder.manifest
+        # wandb cannot reopen an offline run, so the broken one is written again under its id.
+        for broken in folder.path.glob("wandb/offline-run-*") if self.mode == "offline" else ():
+            shutil.rmtree(broken, ignore_errors=True)
         folder.note(wandb_id=folder.manifest.get("wandb_id", uuid.uuid4().hex[:12]))
         given = settings["tracker"]
         self.run = wandb.init(
@@ -63,10 +76,18 @@ class Tracker:
             settings=wandb.Settings(silent=True, console="off", login_timeout=1e-3),
             **{key: given[key] for key in ("project", "entity", "group", "tags")},
         )
+        for point in self._points.values() if self.mode == "offline" else ():
+            self._log(*point)
 
     @_tolerant
     def curve(self, name: str, step: int, values: Mapping[str, float]) -> None:
         """Add a point to the training curves of the model `name`. They stay out of the summary."""
+        if (key := f"{name} {step}") not in self._points:  # a resumed job may repeat a check
+            self._points[key] = [name, step, dict(values)]
+            self._folder.write(_POINTS, json.dumps(self._points))
+            self._log(name, step, values)
+
+    def _log(self, name: str, step: int, values: Mapping[str, float]) -> None:
         prefix = f"curves/{name}/"
         if name not in self._curves:
             self._curves.add(name)
@@ -87,8 +108,8 @@ class Tracker:
 
         media: dict[str, Any] = {f"figures/{path.stem}": wandb.Image(str(path)) for path in figures}
         media["comparison"] = wandb.Table(columns=list(table[0]), data=[*map(list, table[1:])])
-        for key in media:
-            self.run.define_metric(key, summary="none")
+        for pattern in ("figures/*", "comparison*"):
+            self.run.define_metric(pattern, summary="none")
         self.run.log(media)
         self.run.summary.update(dict(metrics))
 
@@ -104,8 +125,8 @@ class Tracker:
 
     def finish(self, failed: bool) -> None:
         """Close the run, and say how to see it."""
-        self.working = self.run is not None
-        self._finish(failed)
+        complete, self.working = self.working and not failed, self.run is not None
+        self._finish(not complete)
 
     @_tolerant
     def _finish(self, failed: bool) -> None:

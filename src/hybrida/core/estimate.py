@@ -32,6 +32,8 @@ class State:
 class Estimate:
     """The result of assimilating T rows. What a method does not compute is None.
 
+    If the observations were labelled, so are the means and variances, which then have no gradient.
+
     Attributes:
         mean, var: (..., T, n). For a smoother or a window, they use later observations too.
         filter_mean: (..., T, n), the first analysis that each time got.

@@ -64,6 +64,16 @@ class Method(nn.Module):
     uses_model_noise = True
     """False for a method that takes the model as perfect, and ignores `model_noise`."""
 
+    def __call__(self, system: StateSpace, y: Any, **options: Any) -> Estimate:
+        """Call `forward`. A pandas or xarray object, or a `Record`, gives labelled series."""
+        # Told by the name of its class, so that tensors never cause those packages to load.
+        packages = {kind.__module__.partition(".")[0] for kind in type(y).__mro__}
+        if packages & {"pandas", "xarray", "hybrida"} and isinstance(system, StateSpace):
+            from hybrida.data.labelled import assimilate
+
+            return assimilate(super().__call__, system, y, **options)
+        return super().__call__(system, y, **options)
+
     def forward(
         self,
         system: StateSpace,
@@ -80,7 +90,11 @@ class Method(nn.Module):
             generator: Private randomness; by default torch's global stream is used.
             progress: Called with the number of rows just finished.
         """
+        from hybrida.methods.footprint import check_fits  # it knows the subclasses of this class
+
         y, prior_mean = _align(system, y, state)
+        if not y.is_meta:
+            check_fits(self, system.n, y.shape[-1], y.shape[-2], y, y.shape[:-2].numel())
         start = 0 if state is None else state.time
         run = Run(system, y, prior_mean, start, generator, progress or (lambda rows: None))
         series, belief = self.assimilate(run, state.belief if state and state.belief else None)

@@ -1,0 +1,148 @@
+"""Assimilating a long record block by block, in bounded memory, with a checkpoint after each.
+
+The result is that of one call on the whole record, for smoothers and windows too.
+"""
+
+import math
+import pickle
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrida.core.atomic import save
+from hybrida.core.capacity import memory
+from hybrida.core.errors import InputError, check_count
+from hybrida.core.estimate import Estimate, State
+from hybrida.core.system import StateSpace
+from hybrida.methods.ensemble import EnKS
+from hybrida.methods.footprint import footprint
+from hybrida.methods.kalman import KalmanSmoother
+from hybrida.methods.kalman.blocks import BackwardPass
+from hybrida.methods.method import Method
+from hybrida.methods.windowed import Windowed
+
+Part = dict[str, Tensor]
+"""What is kept of a block: series (rows, ...)."""
+
+_MOST_ROWS = 1000
+_NUMBERS_IN_A_BLOCK = 2**25
+
+
+def plan(method: Method, n: int, m: int, rows: int, asked: int | None = None) -> tuple[int, int]:
+    """The rows in a block, and how many later rows its estimates depend on."""
+    per_row = footprint(method, n, m, rows).per_row
+    size, stride, ahead = min(_MOST_ROWS, _NUMBERS_IN_A_BLOCK // per_row), 1, 0
+    for part in method.modules():
+        if isinstance(part, Windowed):
+            stride = part.shift
+            ahead = math.ceil((part.window - stride) / stride) * stride
+        elif isinstance(part, EnKS):
+            ahead = rows if part.lag is None else part.lag
+        elif isinstance(part, KalmanSmoother):  # each block also leaves a covariance on disk
+            size = max(size, min(math.isqrt(rows), int(memory() / 32 / per_row)))
+    size = max(size, ahead, 1) if asked is None else check_count("data.block", asked)
+    return math.ceil(size / stride) * stride, ahead
+
+
+@dataclass
+class Stream:
+    """One pass of `method` over `rows` rows, whose progress and results are kept in `folder`.
+
+    Attributes:
+        observations: Gives the rows (k, m) of a slice.
+        condense: Makes the part to keep from an estimate and the slice that it begins with.
+        asked: The rows in a block; by default as many as fit a few hundred megabytes.
+    """
+
+    method: Method
+    system: StateSpace
+    observations: Callable[[slice], Tensor]
+    rows: int
+    condense: Callable[[Estimate, slice], Part]
+    folder: Path
+    generator: torch.Generator
+    asked: int | None = None
+
+    @torch.no_grad()
+    def run(self, state: State, progress: Callable[[int], object]) -> State:
+        """Carry on from the checkpoint, or else from `state`. Returns the state at the end."""
+        first, position = self.observations(slice(0, 1)), self.folder / "position.pt"
+        size, ahead = plan(self.method, self.system.n, first.shape[-1], self.rows, self.asked)
+        smoother = next((m for m in self.method.modules() if isinstance(m, KalmanSmoother)), None)
+        at = _load(position) if position.exists() else {"size": size, "done": 0, "unsmoothed": None}
+        starts = range(0, max(self.rows - ahead, 1), at["size"])
+        self.blocks = [slice(a, b) for a, b in zip(starts, [*starts[1:], self.rows], strict=True)]
+        backward = BackwardPass(smoother) if smoother and len(starts) > 1 else None
+        if at["done"]:
+            state = self._restore(at, first.device)
+            progress(self.blocks[at["done"] - 1].stop)
+        for index, block in list(enumerate(self.blocks))[at["done"] :]:
+            before = self._snapshot(state)
+            estimate = self._call(block, state, progress)
+            at |= self._snapshot(estimate.state) | {"done": index + 1}
+            if backward is not None:
+                save(before, self.folder / f"start{index}.pt")
+            else:
+                if ahead and block.stop < self.rows:  # again, with the rows that revise these
+                    longer = slice(block.start, block.stop + ahead)
+                    estimate = self._call(longer, self._restore(before, first.device))
+                self._keep(index, estimate)
+            save(at, position)
+            state = self._restore(at, first.device)
+        if backward is not None:
+            self._smooth(backward, at, position, first.device)
+        return self._restore(at, first.device)
+
+    def _smooth(self, backward: BackwardPass, at: dict, position: Path, device: Any) -> None:
+        count, later = at["unsmoothed"] or (len(self.blocks), {})
+        backward.later = {name: value.to(device) for name, value in later.items()}
+        for index in reversed(range(count)):
+            state = self._restore(_load(self.folder / f"start{index}.pt"), device)
+            self._keep(index, self._call(self.blocks[index], state))
+            save(at | {"unsmoothed": (index, backward.later)}, position)
+        del backward.smoother.finish
+
+    def parts(self) -> Iterator[tuple[slice, Part]]:
+        """After `run`, each block's rows and what was kept of it, read one at a time."""
+        for index, block in enumerate(self.blocks):
+            yield block, _load(self.folder / f"part{index}.pt")
+
+    def _call(self, block: slice, state: State, progress: Any = None) -> Estimate:
+        y = self.observations(block)
+        return self.method(self.system, y, state=state, generator=self.generator, progress=progress)
+
+    def _keep(self, index: int, estimate: Estimate) -> None:
+        block = self.blocks[index]
+        part, rows = self.condense(estimate, block), block.stop - block.start
+        save({k: v[:rows].cpu().clone() for k, v in part.items()}, self.folder / f"part{index}.pt")
+
+    def _snapshot(self, state: State) -> dict[str, Any]:
+        # The global streams are for a user's model with randomness of its own.
+        kind, key, *rest = np.random.get_state()
+        streams = (
+            self.generator.get_state(),
+            torch.get_rng_state(),
+            (kind, list(map(int, key)), *rest),
+        )
+        return {"state": vars(state.map(lambda v: v.cpu().contiguous().clone())), "random": streams}
+
+    def _restore(self, snapshot: dict[str, Any], device: torch.device) -> State:
+        own, of_torch, of_numpy = snapshot["random"]
+        self.generator.set_state(own)
+        torch.set_rng_state(of_torch)
+        np.random.set_state(of_numpy)
+        return State(**snapshot["state"]).map(lambda value: value.to(device))
+
+
+def _load(path: Path) -> Any:
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, FileNotFoundError) as error:
+        raise InputError(
+            f"{path} is missing or damaged. Start again with overwrite=true in place of resume."
+        ) from error
