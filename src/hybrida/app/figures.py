@@ -50,7 +50,9 @@ def comparison(
     }
     what = "one-step predictions" if key == "predicted" else "analyses"
     with mpl.rc_context(STYLE):
-        drawn = picture(test.y[0, rows], truth, estimates, {}, problem, test.start + rows.start)
+        drawn = picture(
+            test.y[0, rows], truth, estimates, {}, problem.drawable(), test.start + rows.start
+        )
         plots = [
             _skill(results, samples, settings, problem),
             finish(drawn, "estimates", f"The observations and each model's {what}, on test rows."),
