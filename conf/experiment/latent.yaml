@@ -13,3 +13,4 @@ system:
   form: step
 tuning: {filter: etkf, members: 16}
 training: {steps: 400, lanes: 16, warm_up: 16, decay: 0.05, noise_lr: 0.03}
+compare: {models: [learned, persistence, autoregression]}

@@ -9,5 +9,5 @@ name: lorenz96_tuning
 surrogate: {learn: {}}
 system: {noise_share: 0.01}
 tuning: {filter: letkf, members: 10, inflation: 1.2, half_width: 2.0}
-training: {steps: 100, lanes: 4, rows: 12, warm_up: 36, noise_lr: 0.15, checks: 2}
+training: {steps: 50, lanes: 3, rows: 64, warm_up: 128, noise_lr: 0.15, checks: 1}
 compare: {models: [physical, learned], climate: 0}

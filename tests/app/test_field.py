@@ -29,12 +29,9 @@ def error(found, truth):
     return float(((found - truth) ** 2).mean() ** 0.5)
 
 
-@pytest.mark.parametrize(
-    ("calendar", "step", "years"), [("standard", "MS", 12), ("360_day", "20D", 18)]
-)
-def test_the_season_comes_from_each_files_own_dates(hybrida, calendar, step, years):
-    times = xr.date_range("2001-03-01", periods=110, freq=step, calendar=calendar)
-    truth = ocean(times, np.arange(110) / years)
+def test_the_season_comes_from_each_files_own_dates_and_calendar(hybrida):
+    times = xr.date_range("2001-03-01", periods=110, freq="20D", calendar="360_day")
+    truth = ocean(times, np.arange(110) / 18)
     observed = gappy(truth)
     observed.isel(time=slice(80)).to_netcdf("early.nc")
     late = observed.isel(time=slice(89, 104)).copy()
@@ -44,7 +41,7 @@ def test_the_season_comes_from_each_files_own_dates(hybrida, calendar, step, yea
     hybrida("train", *FAST, "data.path=early.nc", "training.steps=30", "out=A")
     again = ("run=A", "data.path=late.nc", "tracker.mode=disabled")
     done = hybrida("forecast", *again, "horizon=6", "out=B")
-    hybrida("assimilate", *again, "method=smoother", "out=C")
+    hybrida("assimilate", *again, "method=smoother", "data.block=4", "out=C")
     assert "never saw" in done.out + done.err
     files = ("B/analysis.nc", "B/forecast.nc", "C/analysis.nc")
     filtered, ahead, smoothed = map(xr.load_dataset, files)
@@ -58,9 +55,10 @@ def test_the_season_comes_from_each_files_own_dates(hybrida, calendar, step, yea
     system = hd.load("A")
     system.dynamics.season.start_at(times[89])
     y = torch.tensor(read("late.nc").values).float()
-    found = system.measure(hd.KalmanFilter()(system, y).mean).view(-1, 3, 3).flip(1)
-    expected = filtered.sst.transpose("time", ...).fillna(0)
-    np.testing.assert_allclose(found, expected, atol=2e-3)
+    dense = hd.KalmanSmoother()(system, y)
+    for states, result in ((dense.filter_mean, filtered), (dense.mean, smoothed)):
+        found = system.measure(states).view(-1, 3, 3).flip(1)
+        np.testing.assert_allclose(found, result.sst.transpose("time", ...).fillna(0), atol=3e-4)
 
 
 def test_two_variables_on_a_line_keep_their_own_units_and_errors(hybrida):

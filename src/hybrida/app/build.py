@@ -41,7 +41,9 @@ def build(
         return None
     target = _locate(node["_target_"])
     if node.get("_partial_"):
-        return functools.partial(target, **arguments)
+        bound: Any = functools.partial(target, **arguments)
+        bound.__name__ = target.__name__  # for messages
+        return bound
     if inspect.isfunction(target) and not arguments:
         return target  # a plain function of the state, not a factory
     if context and inspect.isclass(target):

@@ -108,9 +108,7 @@ def _tune_and_score(
     settings = merged(settings, {"tuning": trained.tuning})
     system, tuning = tune(name, trained.system, settings, problem)
     if keep is not None:
-        keep.save_model(
-            problem.storable(system, settings), problem.frame, tuning, problem.layout()
-        )
+        keep.save_model(problem.storable(system, settings), problem.frame, tuning, problem.layout())
     method = make_method(settings["method"], tuning, problem.test.y)
     with console.progress(f"Scoring {name}", None):
         try:

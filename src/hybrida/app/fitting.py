@@ -22,6 +22,7 @@ from hybrida.core.geometry import Grid
 from hybrida.core.spatial import Stationary
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import delay_embedding, interpolate_gaps
+from hybrida.surrogates import Decoder
 
 if TYPE_CHECKING:
     from hybrida.learning.training import History
@@ -66,7 +67,7 @@ def train(
         history = learning.fit(
             system,
             objective,
-            _rows_seen(learner["sees"], problem, system.n),
+            _rows_seen(learner["sees"], problem, system),
             recipe,
             seed=settings["seed"],
             checkpoint=folder.checkpoint(name),
@@ -119,12 +120,17 @@ def _tuned(objective: learning.Objective, settings: Settings) -> dict[str, Any]:
     return values | {"search": [key for key in settings["tuning"]["search"] if key not in learned]}
 
 
-def _rows_seen(sees: str, problem: Problem, n: int) -> Tensor:
+def _rows_seen(sees: str, problem: Problem, system: StateSpace) -> Tensor:
     check_choice("learner.sees", sees, ("observations", "interpolation", "truth"))
     if sees == "observations":
         return problem.train.y
+    if isinstance(system.observe, Decoder):
+        raise InputError(
+            "A latent state is never seen, so it cannot be regressed on: use a learner that "
+            "assimilates, such as learner=enkf."
+        )
     if sees == "interpolation":
-        return delay_embedding(interpolate_gaps(problem.train.y), n)
+        return delay_embedding(interpolate_gaps(problem.train.y), system.n)
     if problem.train.truth is None:
         raise InputError("The oracle needs the truth, which only a twin experiment has.")
     return problem.train.truth

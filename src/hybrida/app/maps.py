@@ -53,7 +53,7 @@ def maps(
     Rows past the end of `record` are a forecast, whose last one is drawn too.
     """
     estimates = {name: without_land(values, y) for name, values in estimates.items()}
-    land = np.isnan([y, *estimates.values()]).all((0, 1))
+    land: Any = np.isnan(np.concatenate([y, *estimates.values()])).all(axis=0)
     last = int(np.flatnonzero(~np.isnan(y).all(1)).max(initial=0))
     shown = {"observations": y} | ({} if truth is None else {"truth": truth}) | estimates
     panels = [(title, values, last) for title, values in (shown | dict(spreads)).items()]

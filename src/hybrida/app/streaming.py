@@ -20,6 +20,7 @@ from hybrida.core.errors import InputError, check_count
 from hybrida.core.estimate import Estimate, State
 from hybrida.core.system import StateSpace
 from hybrida.methods.ensemble import EnKS
+from hybrida.methods.filter import Filter
 from hybrida.methods.footprint import footprint
 from hybrida.methods.kalman import KalmanSmoother
 from hybrida.methods.kalman.blocks import BackwardPass
@@ -45,6 +46,8 @@ def plan(method: Method, n: int, m: int, rows: int, asked: int | None = None) ->
             ahead = rows if part.lag is None else part.lag
         elif isinstance(part, KalmanSmoother):  # each block also leaves a covariance on disk
             size = max(size, min(math.isqrt(rows), int(memory() / 32 / per_row)))
+        elif isinstance(part, Filter) and type(part).finish is not Filter.finish:
+            ahead = rows  # any other smoother must see the whole record
     size = max(size, ahead, 1) if asked is None else check_count("data.block", asked)
     return math.ceil(size / stride) * stride, ahead
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor
 
 from hybrida.core.covariance import Covariance, Diagonal, TimeVarying
@@ -38,6 +39,11 @@ def state_record(record: Record, n: int) -> Record:
     blank = Record.from_array(np.empty((0, n)))
     values = np.broadcast_to(np.nan, (len(record.values), n))
     return replace(blank, values=values, time_axis=record.time_axis, source=record.source)
+
+
+def _square_units(variance: xr.DataArray | xr.Dataset) -> None:
+    for each in variance.data_vars.values() if isinstance(variance, xr.Dataset) else [variance]:
+        each.attrs = {"units": f"({each.units})^2"} if "units" in each.attrs else {}
 
 
 def assimilate(
@@ -80,6 +86,9 @@ def assimilate(
     changes = {
         k: label(v) for k, label in labels.items() if (v := getattr(estimate, k)) is not None
     }
+    for name in changes:
+        if name.endswith("var") and not record.from_pandas:
+            _square_units(changes[name])
     extras = dict(estimate.extras)
     if "rejected" in extras:
         extras |= {"departure": observed(extras["departure"])}

@@ -9,6 +9,7 @@ from hybrida.core.covariance import Covariance
 from hybrida.core.errors import InputError, check_count
 from hybrida.core.estimate import State
 from hybrida.core.observation import Observation
+from hybrida.core.state_dependent import StateDependent
 from hybrida.core.system import StateSpace
 from hybrida.learning.objectives import Objective, Outcome, advance_rows, per_observation
 from hybrida.methods.ensemble.cycle import EnsembleFilter
@@ -91,14 +92,18 @@ def path_log_density(system: StateSpace, paths: Tensor, y: Tensor, time: int = 0
             "EM learns from the errors of each step, so the system needs a model_noise: "
             "start from a large one, as in hd.Diagonal(1.0, learn=True)."
         )
-    errors = paths[..., 1:, :] - advance_rows(system, paths[..., :-1, :], time)
+    forecasts, noise = advance_rows(system, paths[..., :-1, :], time), system.model_noise
+    errors, widening = paths[..., 1:, :] - forecasts, paths.new_zeros(())
+    if isinstance(noise, StateDependent):
+        factor = noise.factor(forecasts)
+        errors, widening = errors / factor, factor.log().sum((-2, -1))
     if system.is_autonomous:
         predicted = system.measure(paths)
     else:
         rows = enumerate(paths.unbind(-2), time)
         predicted = torch.stack([system.measure(x, t) for t, x in rows], dim=-2)
-    steps = _log_density(errors.new_zeros(errors.shape[-2:]), errors, system.model_noise, time)
-    return steps + _log_density(y, predicted, system.obs_noise, time)
+    steps = _log_density(errors.new_zeros(errors.shape[-2:]), errors, noise, time)
+    return steps - widening + _log_density(y, predicted, system.obs_noise, time)
 
 
 def _log_density(values: Tensor, means: Tensor, noise: Covariance, time: int) -> Tensor:

@@ -92,6 +92,12 @@ class Method(nn.Module):
         """
         from hybrida.methods.footprint import check_fits  # it knows the subclasses of this class
 
+        if torch.is_inference_mode_enabled():  # it forbids the autograd that gives Jacobians
+            with torch.inference_mode(False), torch.no_grad():
+                y, state = as_tensor(y, "y").clone(), state and state.map(Tensor.clone)
+                return Method.forward(
+                    self, system, y, state=state, generator=generator, progress=progress
+                )
         y, prior_mean = _align(system, y, state)
         if not y.is_meta:
             check_fits(self, system.n, y.shape[-1], y.shape[-2], y, y.shape[:-2].numel())

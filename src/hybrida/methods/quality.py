@@ -44,9 +44,9 @@ class QualityControl(Method):
         return getattr(self.method, "localization", None)
 
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
-        # A copy with one step replaced keeps whatever else the filter does around its loop.
+        # A copy with two steps replaced keeps whatever else the filter does around its loop.
         screened: Any = copy.copy(self.method)
-        screened.analyse = self._analyse
+        screened.analyse, screened.finish = self._analyse, self._finish
         return screened.assimilate(run, belief)
 
     def _analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
@@ -56,6 +56,10 @@ class QualityControl(Method):
         kept = Observation.of(row, run.system.obs_noise, observation.time)
         belief, fit = self.method.analyse(run, belief, kept)
         return belief, fit | {"departure": departure, "rejected": rejected}
+
+    def _finish(self, run: Run, series: Series, belief: Belief) -> Series:
+        y = run.y.masked_fill(series["rejected"], torch.nan)  # a smoother may read the rows again
+        return self.method.finish(replace(run, y=y), series, belief)
 
     @torch.no_grad()
     def _departure(self, run: Run, belief: Belief, observation: Observation) -> Tensor:

@@ -132,13 +132,15 @@ class Field(nn.Module):
                 f"The state has {len(self.cells)} sea cells and {self.modes} modes, but got shape "
                 f"{tuple(x.shape)}. `state_of` makes one from a complete field."
             )
-        laws = Laws(*(part if part is None else part.to(x) for part in self.laws()))
-        now, then = self.climatology(torch.tensor([time, time + 1]), laws)
-        memory = laws.log_memory.exp()
+        laws = self.laws()
+        now, then = self.climatology(torch.tensor([time, time + 1]), laws).to(x)
+        memory, transition, patterns = (
+            part.to(x) for part in (laws.log_memory.exp(), laws.transition, laws.patterns)
+        )
         values, amplitudes = x.split([len(self.cells), self.modes], -1)
-        forcing = laws.transition.mT @ laws.patterns - laws.patterns * memory
+        forcing = transition.mT @ patterns - patterns * memory
         values = torch.addcmul(amplitudes @ forcing + (then - memory * now), values, memory)
-        return torch.cat([values, amplitudes @ laws.transition.mT], -1)
+        return torch.cat([values, amplitudes @ transition.mT], -1)
 
     def state_of(self, values: Tensor, time: int = 0) -> Tensor:
         """The likeliest state (..., n) of complete fields `values` (..., m) at row `time`."""
@@ -210,15 +212,15 @@ class Field(nn.Module):
         local = self.local_covariance(laws, distinct).index_select(0, index).mT
         local = local.index_select(0, index)
         groups = torch.bincount(rows).tolist()
-        memory = laws.log_memory.exp()[cells].unsqueeze(-1)
+        decay = laws.log_memory[cells].unsqueeze(-1)
         patterns = laws.patterns.mT[cells].split(groups)
         # Each row's values against those up to it, whose amplitudes are carried forward.
         strips, carried = [], patterns[0][:0]
         for own in patterns:
             carried = torch.cat([carried @ laws.transition.mT, own])
             strips.append(nn.functional.pad(own @ carried.mT, (0, len(rows) - len(carried))))
-        lags = (rows.unsqueeze(-1) - rows).clamp(min=0).to(memory)
-        lower = torch.addcmul(torch.cat(strips), local, (memory.log() * lags).exp()).tril()
+        lags = (rows.unsqueeze(-1) - rows).clamp(min=0).to(decay)
+        lower = torch.addcmul(torch.cat(strips), local, (decay * lags).exp()).tril()
         return lower + lower.tril(-1).mT
 
     @torch.no_grad()

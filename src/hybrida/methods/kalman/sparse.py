@@ -93,14 +93,16 @@ class SparseKalmanSmoother(SparseKalmanFilter):
 
     def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
         if (observation.time - run.start) % math.isqrt(run.y.shape[-2]) == 0:
-            run.once("marks", list).append((observation.time - run.start, belief))
+            _marks(run).append((observation.time - run.start, belief))
         return super().analyse(run, belief, observation)
 
     def finish(self, run: Run, series: Series, belief: Belief) -> Series:
         # The slope and curvature of the later rows' log-likelihood, about the next forecast.
         pull, curvature = torch.zeros_like(belief["mean"]), torch.zeros_like(belief["cov"])
-        rows, means, variances = list(run.observations()), [], []
-        for first, forecast in reversed(run.once("marks", list)):
+        rows = list(run.observations())
+        means: list[Tensor] = []
+        variances = []
+        for first, forecast in reversed(_marks(run)):
             stretch, rows = self._replay(run, forecast, rows[first:]), rows[:first]
             for time, analysis, (departure, slope, links) in reversed(stretch):
                 mean, cov = analysis["mean"], analysis["cov"]
@@ -130,6 +132,11 @@ class SparseKalmanSmoother(SparseKalmanFilter):
             belief, _, innovation = self._update(run, belief, row)
             steps.append((row.time, belief, innovation))
         return steps
+
+
+def _marks(run: Run) -> list[tuple[int, Belief]]:
+    """The rows at which the smoother's stretches begin, and their forecasts."""
+    return run.once("marks", list)
 
 
 def _linearise(run: Run, mean: Tensor, cov: Tensor, time: int) -> tuple[Tensor, Linearisation]:

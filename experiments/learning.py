@@ -1,0 +1,95 @@
+"""The shipped learning experiments, over several seeds.
+
+python -m experiments.learning [ROW ...]
+"""
+
+import sys
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+import hybrida as hd
+from experiments.reporting import mean_and_error, print_table
+from experiments.runs import OUTPUTS, run_seeds
+from hybrida.app.climate import count_positive
+
+SEEDS = (0, 1, 2)
+PAIR = ("compare.models=[physical,learned]", "compare.climate=0")
+BRIEF = ("tuning.search=[]", "twin.test_times=20", "compare.burn_in=20")
+
+TWINS = {
+    "lorenz96": ("experiment=lorenz96",),
+    "lorenz96_cnn": ("experiment=lorenz96_cnn", *PAIR),
+    "lorenz96_var4d": ("experiment=lorenz96", "learner=var4d", *PAIR),
+    "lorenz63": ("experiment=lorenz63", "compare.climate=0"),
+    "advection": ("experiment=advection",),
+}
+CONSTANTS = {"lorenz96_forcing": ("forcing", 8.0), "advection_speed": ("speed", 1.0)}
+
+
+def each(values: Tensor, digits: int = 3) -> str:
+    """Every seed's value."""
+    return ", ".join(f"{value:.{digits}f}" for value in values)
+
+
+def twins(names: list[str]) -> Iterator[list[str]]:
+    """Learned against physical."""
+    for name in names:
+        found = run_seeds(name, ["compare", *TWINS[name]], SEEDS)
+        errors = [found.get(f"{model}/analysis_rmse") for model in ("physical", "learned", "naive")]
+        yield [
+            name,
+            *("" if values is None else mean_and_error(values) for values in errors),
+            each(found["learned/rmse_ratio"]),
+            each(found["learned/forecast_rmse"], 4),
+            each(found["learned/valid_time"], 2),
+        ]
+
+
+def constants(names: list[str]) -> Iterator[list[str]]:
+    """A wrong physical constant, learned back."""
+    for name in names:
+        key, true = CONSTANTS[name]
+        for learner in ("enkf", "var4d"):
+            job = ["train", f"experiment={name}", f"learner={learner}", *BRIEF]
+            found = run_seeds(f"{name}_{learner}", job, SEEDS)[f"learned/{key}"]
+            yield [key, learner, each(found, 4), f"{(found / true - 1).abs().max():.2%}"]
+
+
+def laser() -> Iterator[list[str]]:
+    """One-step predictions of the measured laser."""
+    found = run_seeds("laser", ["compare", "experiment=laser"], SEEDS)
+    for key in sorted(key for key in found if key.endswith("/one_step_nmse")):
+        yield [key.partition("/")[0], each(found[key], 4)]
+
+
+def climate() -> Iterator[list[str]]:
+    """Long free runs of the learned Lorenz-96 models, beside the equations."""
+    run_seeds("lorenz96", ["compare", *TWINS["lorenz96"]], SEEDS)
+    true = hd.models.Lorenz96()
+    start = torch.randn(16, 40, generator=torch.Generator().manual_seed(0))
+    start = hd.rollout(lambda x, time: true(x), start, 500)[:, -1]
+    learned = {f"seed {s}": hd.load(OUTPUTS / "lorenz96" / str(s)).dynamics for s in SEEDS}
+    for name, model in {"equations": true, **learned}.items():
+        runs = hd.scores.lyapunov_spectrum(model, start, 5000, dt=0.05, count=15, spin_up=300)
+        lost = hd.scores.blow_up_share(model, start[:4], 100_000)
+        count = count_positive(runs.mean(0))
+        yield [name, mean_and_error(runs[:, 0]), f"{count}", f"{4 * lost:.0f} of 4"]
+
+
+def main(names: list[str]) -> None:
+    """Print the tables that have a row in `names`."""
+    if chosen := [name for name in TWINS if name in names]:
+        header = ["physical", "learned", "naive", "learned / physical", "forecast RMSE"]
+        print_table(["experiment", *header, "valid time"], twins(chosen))
+    if chosen := [name for name in CONSTANTS if name in names]:
+        print_table(["constant", "learner", "found", "largest error"], constants(chosen))
+    if "laser" in names:
+        print_table(["model", "one-step error / variance"], laser())
+    if "climate" in names:
+        print_table(["model", "leading exponent", "positive", "blow-ups"], climate())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or [*TWINS, *CONSTANTS, "laser", "climate"])
