@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint install
+.PHONY: demo test test-all lint install
 
 demo: $(READY)
 	$(BIN)/hybrida compare experiment=lorenz96
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2
+
+test-all: $(READY)
+	$(BIN)/pytest -q -n 2 -m ""
 
 lint: $(READY)
 	$(BIN)/ruff check .
