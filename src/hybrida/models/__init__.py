@@ -7,6 +7,7 @@ from hybrida.models.kuramoto import KuramotoSivashinsky
 from hybrida.models.laser import Intensity, Laser
 from hybrida.models.lorenz import Lorenz63, Lorenz96
 from hybrida.models.oscillator import AnharmonicOscillator
+from hybrida.models.quasi_geostrophic import QuasiGeostrophic
 from hybrida.models.reservoir import Reservoir
 from hybrida.models.seir import SEIR
 from hybrida.models.two_scale import TwoScaleLorenz96
@@ -22,6 +23,7 @@ __all__ = [
     "Laser",
     "Lorenz63",
     "Lorenz96",
+    "QuasiGeostrophic",
     "Reservoir",
     "TwoScaleLorenz96",
 ]
