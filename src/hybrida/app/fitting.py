@@ -1,14 +1,20 @@
 """Training one model of a job."""
 
 import time
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hybrida import learning
-from hybrida.app import console
+from hybrida.app import console, team
 from hybrida.app.build import build
 from hybrida.app.folder import RunFolder
 from hybrida.app.problem import Problem, is_twin
@@ -17,11 +23,12 @@ from hybrida.app.systems import make_system
 from hybrida.app.tracker import Tracker
 from hybrida.app.tuning import starting_tuning
 from hybrida.core.covariance import Covariance, Dense, Diagonal, as_covariance
-from hybrida.core.errors import InputError, check_choice
+from hybrida.core.errors import DivergenceError, InputError, check_choice
 from hybrida.core.geometry import Grid
 from hybrida.core.spatial import Stationary
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import delay_embedding, interpolate_gaps
+from hybrida.numerics.random import seeded
 from hybrida.surrogates import Decoder
 
 if TYPE_CHECKING:
@@ -45,38 +52,62 @@ def train(
     name: str, settings: Settings, problem: Problem, folder: RunFolder, tracker: Tracker
 ) -> Trained:
     """Build the system of `settings`, and fit it to the training record if it has a learner."""
-    torch.manual_seed(settings["seed"])  # the network's first weights
-    y, learner = problem.train.y, settings["learner"]
-    system = make_system(settings, problem.frame)
-    if learner is None:
+    if settings["learner"] is None:
+        system = _untrained(settings, problem)
         exact = is_twin(settings) and settings["twin"]["truth"] is None
         if exact and "physics" in settings["surrogate"] and settings["twin"]["model_noise"]:
             system.model_noise = build(settings["twin"]["model_noise"])
-        return Trained(problem.observed_by(system.to(y), settings))
-    system = problem.observed_by(system.to(y), settings)
-    objective = _objective(settings, problem, system).to(y)
-    recipe = learning.Recipe(**settings["training"])
+        return Trained(problem.observed_by(system.to(problem.train.y), settings))
+    system, objective, fit = _prepare(settings, problem, folder.checkpoint(name))
+    team.order(_share, settings, problem.to("cpu"), folder.checkpoint(name).resolve())
     began = time.perf_counter()
-    with console.progress(f"Training {name}", recipe.steps) as bar:
+    with console.progress(f"Training {name}", settings["training"]["steps"]) as bar:
 
         def listen(step: int, losses: dict[str, float]) -> None:
             bar.reach(step, losses.get("validation_loss"))
             if losses:
                 tracker.curve(name, step, losses)
 
-        history = learning.fit(
-            system,
-            objective,
-            _rows_seen(learner["sees"], problem, system),
-            recipe,
-            seed=settings["seed"],
-            checkpoint=folder.checkpoint(name),
-            listener=listen,
-            **settings["trainer"],
-        )
+        history = fit(listener=listen)
     if history.skipped:
         console.note(f"{name}: {history.skipped} steps were not finite, and were skipped.")
     return Trained(system, history, time.perf_counter() - began, _tuned(objective, settings))
+
+
+def _share(settings: Settings, problem: Problem, checkpoint: Path, device: str, rank: int) -> None:
+    """A follower's part in `train`. Warnings and divergence are for the leader to report."""
+    with warnings.catch_warnings(action="ignore"), suppress(DivergenceError):
+        *_, fit = _prepare(settings | {"device": device}, problem.to(device), checkpoint)
+        # A user's model with randomness of its own must not draw the same in every process.
+        seed = seeded(settings["seed"], 4, rank).initial_seed()
+        torch.manual_seed(seed)
+        np.random.seed(seed % 2**32)
+        fit()
+
+
+def _untrained(settings: Settings, problem: Problem) -> StateSpace:
+    torch.manual_seed(settings["seed"])  # the network's first weights
+    return make_system(settings, problem.frame)
+
+
+def _prepare(
+    settings: Settings, problem: Problem, checkpoint: Path
+) -> tuple[StateSpace, learning.Objective, Callable[..., "History"]]:
+    """The untrained system, its objective, and the call that trains them."""
+    y = problem.train.y
+    system = problem.observed_by(_untrained(settings, problem).to(y), settings)
+    objective = _objective(settings, problem, system).to(y)
+    fit = partial(
+        learning.fit,
+        system,
+        objective,
+        _rows_seen(settings["learner"]["sees"], problem, system),
+        learning.Recipe(**settings["training"]),
+        seed=settings["seed"],
+        checkpoint=checkpoint,
+        **team.trainer_options(settings),
+    )
+    return system, objective, fit
 
 
 def _objective(settings: Settings, problem: Problem, system: StateSpace) -> learning.Objective:

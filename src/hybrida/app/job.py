@@ -3,9 +3,10 @@
 import json
 import logging
 import math
+import os
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from hybrida.app import claims, console, report
+from hybrida.app import claims, console, report, team
 from hybrida.app.assimilate import assimilate
 from hybrida.app.build import vet
 from hybrida.app.compare import compare
@@ -27,6 +28,7 @@ from hybrida.app.problem import Problem, from_record, is_twin, locate, read_reco
 from hybrida.app.settings import Settings, inherit, resolve, with_method
 from hybrida.app.systems import state_size
 from hybrida.app.tracker import Tracker
+from hybrida.core.capacity import check_device
 from hybrida.core.errors import InputError, check_count
 
 _SMALL_STATE = 500
@@ -38,7 +40,6 @@ def run(verb: str, config: DictConfig) -> None:
     _quieten()
     hydra = HydraConfig.get()
     overrides, swept = list(hydra.overrides.task), hydra.mode == RunMode.MULTIRUN
-    given = [override.partition("=")[0].lstrip("+~") for override in overrides]
     settings, dated = resolve(config), is_dated(config) and not swept
     if settings["resume"] and dated:
         raise InputError("resume=true needs the folder to carry on in: give out=FOLDER.")
@@ -47,9 +48,25 @@ def run(verb: str, config: DictConfig) -> None:
     )
     if swept and not settings["tracker"]["group"]:
         settings["tracker"]["group"] = Path(settings["out"]).parent.name
-    settings, stored = _settings(verb, settings, given)
+    if swept and os.environ.get("SLURM_RESTART_COUNT", "0") != "0":  # Slurm has requeued this job
+        settings["resume"] = True
+    settings, stored = _settings(verb, settings, _keys(overrides))
+    if (place := team.given_place(settings)) and place.rank:
+        return team.follow(place, settings["device"]) if verb in _TRAINING else None
+    with team.leading(settings) if verb in _TRAINING else nullcontext():
+        _lead(verb, settings, stored, overrides, dated, swept)
+
+
+def _lead(
+    verb: str,
+    settings: Settings,
+    stored: StoredRun | None,
+    overrides: list[str],
+    dated: bool,
+    swept: bool,
+) -> None:
     _seed(settings["seed"])
-    problem = observations(settings, verb, stored, "data.noise_std" in given)
+    problem = observations(settings, verb, stored, "data.noise_std" in _keys(overrides))
     console.say(problem.record.summary() if not is_twin(settings) else _describe_twin(problem))
     if threads := settings["threads"] or (problem.frame.m <= _SMALL_STATE):
         torch.set_num_threads(check_count("threads", int(threads)))
@@ -63,6 +80,10 @@ def run(verb: str, config: DictConfig) -> None:
 
     with RunFolder(settings, verb, problem.record.digest(), overrides) as folder:
         _carry_out(work, settings, folder, folder.path.parent if swept else folder.path)
+
+
+def _keys(overrides: list[str]) -> list[str]:
+    return [override.partition("=")[0].lstrip("+~") for override in overrides]
 
 
 def run_gather(sweep: Path) -> None:
@@ -88,7 +109,7 @@ def _carry_out(
         tracker = Tracker(settings, folder)
         _publish(work(folder, tracker), settings, folder, tracker)
     except BaseException as error:
-        if out is not None and isinstance(error, KeyboardInterrupt | OSError):
+        if out and (isinstance(error, KeyboardInterrupt | OSError) or team.is_lost(error)):
             error.add_note(
                 f"To carry on, repeat the command with resume=true out={console.short(out)}"
             )
@@ -102,7 +123,7 @@ def _carry_out(
 
 
 def _settings(verb: str, settings: Settings, given: list[str]) -> tuple[Settings, StoredRun | None]:
-    _check_device(settings["device"])
+    check_device(settings["device"])
     stored = None
     if settings["run"] is None:
         # What the user has set by hand is not searched.
@@ -155,16 +176,6 @@ def _seed(seed: int) -> None:
     """Fix the global streams, which a user's own model may draw from."""
     torch.manual_seed(seed)
     np.random.seed(seed % 2**32)
-
-
-def _check_device(device: str) -> None:
-    try:
-        torch.zeros(1, device=device)
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(
-            f"device={device} cannot be used here ({reason}). Use device=cpu."
-        ) from None
 
 
 def _describe_twin(problem: Problem) -> str:

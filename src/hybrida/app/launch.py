@@ -11,7 +11,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -26,13 +26,17 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 from omegaconf.errors import OmegaConfBaseException
 
-from hybrida.app import catalog, claims, console
+from hybrida.app import catalog, claims, console, sweeps
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class JobFailed(Exception):
     """A job has failed, and has said why."""
+
+
+class SweepFailed(Exception):
+    """A job of the sweep, whose folder this holds, has failed."""
 
 
 class Refused(BaseException):
@@ -45,32 +49,48 @@ class Terminated(KeyboardInterrupt):
 
 def launch(verb: str, arguments: Sequence[str]) -> int:
     """Run the job, or the sweep of jobs, that `arguments` describe. Returns the exit status."""
-    outcomes: dict[str, bool] = {}
+    failed, root = [], "update" if verb == "update" else "config"
 
-    @hydra.main(config_path=str(catalog.CONF), config_name="config", version_base="1.3")
+    @hydra.main(config_path=str(catalog.CONF), config_name=root, version_base="1.3")
     def job(config: DictConfig) -> None:
-        about = HydraConfig.get()
-        name = str(about.job.num) if about.mode == RunMode.MULTIRUN else ""
-        outcomes[name] = False
-        if name:
-            console.say(f"\nJob {name}: {' '.join(about.overrides.task)}")
-        # Hydra announces an exception once more, which only a sweep's launcher has a use for.
-        with nullcontext() if name else suppress(JobFailed):
-            with _reported():
-                from hybrida.app.job import run
-
-                run(verb, config)
-            outcomes[name] = True
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            return _run_in_sweep(verb, config)
+        try:
+            _run(verb, config)
+        except JobFailed as failure:  # Hydra would announce it once more
+            failed.append(failure)
 
     # With this variable Hydra raises its errors, instead of printing them and leaving.
     with (
         mock.patch.object(sys, "argv", ["hybrida", *arguments]),
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
     ):
-        status = _status(job)
-    if status == 1 and (failed := [name for name, good in outcomes.items() if name and not good]):
-        _complain(f"{len(failed)} of the {len(outcomes)} jobs failed: {', '.join(failed)}.")
-    return status or int(not all(outcomes.values()))
+        return _status(job, root) or len(failed)
+
+
+def _run(verb: str, config: DictConfig) -> None:
+    with _reported():
+        if verb == "update":
+            from hybrida.app.update.job import run as update
+
+            update(config)
+        else:
+            from hybrida.app.job import run
+
+            run(verb, config)
+
+
+def _run_in_sweep(verb: str, config: DictConfig) -> None:
+    """This may be another process, on another machine, so the outcome goes by way of the disk."""
+    about = HydraConfig.get()
+    sweep = Path(about.sweep.dir).resolve()
+    console.say(f"\nJob {about.job.num}: {' '.join(about.overrides.task)}")
+    try:
+        _run(verb, config)
+    except JobFailed as failure:
+        sweeps.record(sweep, about.job.num, str(failure))
+        raise SweepFailed(sweep) from None
+    sweeps.record(sweep, about.job.num, "")
 
 
 def launch_gather(arguments: Sequence[str]) -> int:
@@ -92,15 +112,22 @@ class ClaimSweep(Callback):
     """Settles the folder of a sweep before Hydra writes to it, so that all its jobs share one."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        if "TORCHELASTIC_RUN_ID" in os.environ:
+            raise Refused("A sweep cannot run under torchrun: trainer=ddp starts its processes.")
         chosen = any(o.startswith("hydra.sweep.dir=") for o in config.hydra.overrides.hydra)
         try:
             folder = claims.sweep_folder(config, is_dated(config) and not chosen)
         except (OSError, ValueError) as error:
             raise Refused(_explain(error)) from None
+        sweeps.begin(Path(folder))
         with read_write(config.hydra):
             config.hydra.sweep.dir = folder
             # Each job's config is composed afresh, from these.
             config.hydra.overrides.hydra.append(f"hydra.sweep.dir={_quoted(folder)}")
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = console.short(Path(config.hydra.sweep.dir))
+        console.say(f"\nThe sweep is finished. For one table of it: hybrida gather {folder}")
 
 
 def _quoted(text: str) -> str:
@@ -113,21 +140,29 @@ def is_dated(config: DictConfig) -> bool:
     return raw["out"] == defaults()["out"]
 
 
-def _status(job: Callable[[], None]) -> int:
+def _status(job: Callable[[], None], root: str = "config") -> int:
     try:
         with _terminable():
             job()
     except JobFailed:
         return 1
+    except SweepFailed as failure:
+        _complain(sweeps.failures(*failure.args))
+        return 1
     except Refused as refusal:
         _complain(str(refusal))
         return 2
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
-        _complain(_explain(error))
+        _complain(_explain(error, root))
         return 2
     except KeyboardInterrupt as stop:
         print(" ".join(["Interrupted.", *getattr(stop, "__notes__", [])]), file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
+    except RuntimeError as error:
+        if (text := sweeps.launcher_failure(error)) is None:
+            raise
+        _complain(text)
+        return 1
     return 0
 
 
@@ -155,25 +190,29 @@ def _reported() -> Iterator[None]:
         yield
     except (InputError, DivergenceError, OSError, OmegaConfBaseException) as error:
         full = getattr(error, "errno", None) in _NO_ROOM
-        advice = ["Free some space.", *getattr(error, "__notes__", [])] if full else []
-        _complain(" ".join([_explain(error) + "." * full, *advice]))
-        raise JobFailed from None
+        notes = getattr(error, "__notes__", []) if full else []
+        _complain(text := " ".join([_explain(error) + ". Free some space." * full, *notes]))
+        raise JobFailed(text) from None
     except Exception as error:
         if isinstance(error, MemoryError) or re.search("allocate memory|out of memory", str(error)):
-            _complain("The job ran out of memory. Take fewer members, lanes or rows.")
+            _complain(text := "The job ran out of memory. Take fewer members, lanes or rows.")
         else:  # a fault of the code, ours or the user's
             traceback.print_exc()
-        raise JobFailed from None
+            text = f"{type(error).__name__}: {error}"
+        raise JobFailed(text) from None
 
 
 def _complain(text: str) -> None:
     print(f"error: {console.plain(text)}", file=sys.stderr)
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: Exception, root: str = "config") -> str:
     text = str(error).strip()
+    absent = str(error.missing_cfg_file) if isinstance(error, MissingConfigException) else ""
+    if advice := sweeps.missing_launcher(absent):
+        return advice
     if isinstance(error, MissingConfigException) and error.options:
-        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        group, _, name = absent.rpartition("/")
         return f"There is no {group} {name!r}. Choose from: {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
         return (
@@ -181,31 +220,32 @@ def _explain(error: Exception) -> str:
             "needs inner quotes, as in \"data.path='my file (1).csv'\"."
         )
     if match := re.match(r"Could not override '([^']+)'", text):
-        return unknown_key(match[1])
+        return unknown_key(match[1], root)
     if isinstance(error, OmegaConfBaseException):
         key = f"{error.full_key}: " if getattr(error, "full_key", None) else ""
         return key + text.splitlines()[0]
     return text
 
 
-def unknown_key(key: str) -> str:
+def unknown_key(key: str, root: str = "config") -> str:
     """What to tell a user who has set `key`, which does not exist."""
     group, _, rest = key.partition(".")
-    if group in ("method", "model") and rest:
+    groups = catalog.GROUPS if root == "config" else ()
+    if groups and group in ("method", "model") and rest:
         return f"There is no config key {key}. Choose {group}=NAME; --cfg job then shows its keys."
-    close = difflib.get_close_matches(key, [*_dotted(defaults()), *catalog.GROUPS], n=2)
+    close = difflib.get_close_matches(key, [*_dotted(defaults(root)), *groups], n=2)
     hint = f"Did you mean {' or '.join(close)}?" if close else "--cfg job shows every key."
     return f"There is no config key {key}. {hint}"
 
 
-def defaults() -> dict[str, Any]:
+def defaults(root: str = "config") -> dict[str, Any]:
     """The root config, as it is written."""
-    return copy.deepcopy(_root_config())
+    return copy.deepcopy(_root_config(root))
 
 
 @functools.cache
-def _root_config() -> dict[str, Any]:
-    return yaml.safe_load((catalog.CONF / "config.yaml").read_text(encoding="utf-8"))
+def _root_config(root: str) -> dict[str, Any]:
+    return yaml.safe_load((catalog.CONF / f"{root}.yaml").read_text(encoding="utf-8"))
 
 
 def _dotted(node: dict[str, Any], prefix: str = "") -> Iterator[str]:

@@ -31,6 +31,11 @@ class Split:
     truth: Tensor | None = None
     start: int = 0
 
+    def to(self, device: str) -> "Split":
+        """The same on `device`."""
+        truth = None if self.truth is None else self.truth.to(device)
+        return Split(self.y.to(device), truth, self.start)
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -53,6 +58,10 @@ class Problem:
     tested_on: str
     interval: float | None = None
     network: Network | None = None
+
+    def to(self, device: str) -> "Problem":
+        """The same with its observations on `device`."""
+        return dataclasses.replace(self, train=self.train.to(device), test=self.test.to(device))
 
     def layout(self) -> dict[str, Any]:
         """The description of the data that a trained run stores."""

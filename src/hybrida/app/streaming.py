@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +25,7 @@ from hybrida.methods.kalman import KalmanSmoother
 from hybrida.methods.kalman.blocks import BackwardPass
 from hybrida.methods.method import Method
 from hybrida.methods.windowed import Windowed
+from hybrida.numerics.streams import restore_streams, save_streams
 
 Part = dict[str, Tensor]
 """What is kept of a block: series (rows, ...)."""
@@ -125,20 +125,13 @@ class Stream:
         save({k: v[:rows].cpu().clone() for k, v in part.items()}, self.folder / f"part{index}.pt")
 
     def _snapshot(self, state: State) -> dict[str, Any]:
-        # The global streams are for a user's model with randomness of its own.
-        kind, key, *rest = np.random.get_state()
-        streams = (
-            self.generator.get_state(),
-            torch.get_rng_state(),
-            (kind, list(map(int, key)), *rest),
-        )
-        return {"state": vars(state.map(lambda v: v.cpu().contiguous().clone())), "random": streams}
+        belief = vars(state.map(lambda value: value.cpu().contiguous().clone()))
+        streams = save_streams(self.generator.device)
+        return {"state": belief, "generator": self.generator.get_state(), "random": streams}
 
     def _restore(self, snapshot: dict[str, Any], device: torch.device) -> State:
-        own, of_torch, of_numpy = snapshot["random"]
-        self.generator.set_state(own)
-        torch.set_rng_state(of_torch)
-        np.random.set_state(of_numpy)
+        self.generator.set_state(snapshot["generator"])
+        restore_streams(snapshot["random"], device)
         return State(**snapshot["state"]).map(lambda value: value.to(device))
 
 

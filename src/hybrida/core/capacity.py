@@ -24,6 +24,17 @@ def memory(device: torch.device | str = "cpu") -> float:
         return physical
 
 
+def check_device(device: str) -> None:
+    """Refuse a `device` that torch cannot use on this machine."""
+    try:
+        torch.zeros(1, device=device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(
+            f"device={device} cannot be used here ({reason}). Use device=cpu."
+        ) from None
+
+
 def describe_bytes(count: float) -> str:
     """Such as "2.5 GB"."""
     power = min(max(int(math.log10(max(count, 1))) // 3, 1), 4)

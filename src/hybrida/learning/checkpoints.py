@@ -1,11 +1,11 @@
 """What makes Lightning safe to interrupt."""
 
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
 from pathlib import Path
 from typing import Any
 
+from pytorch_lightning import Callback
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
@@ -21,17 +21,23 @@ class AtomicCheckpoints(TorchCheckpointIO):
         save(checkpoint, Path(path))
 
 
-@contextmanager
-def plain_interrupts() -> Iterator[None]:
-    """Let Ctrl-C and SIGTERM end the block as they would any other code.
+class Interrupts(Callback):
+    """As a context and a callback, lets Ctrl-C and SIGTERM end training as they end other code.
 
-    Lightning turns the first into an exit, and the second into an exit that reports success.
+    Lightning turns the first into an exit. On the second it exits reporting success, and with
+    several processes it may wait for ever on the others.
     """
-    try:
-        yield
-    except SIGTERMException:
-        raise SystemExit(128 + signal.SIGTERM) from None
-    except SystemExit as error:
-        if isinstance(error.__context__, KeyboardInterrupt):
+
+    def __enter__(self) -> "Interrupts":
+        self._handler = signal.getsignal(signal.SIGTERM)
+        return self
+
+    def on_train_start(self, *_: Any) -> None:
+        if self._handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._handler)
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, SIGTERMException):
+            raise SystemExit(128 + signal.SIGTERM) from None
+        if isinstance(error, SystemExit) and isinstance(error.__context__, KeyboardInterrupt):
             raise error.__context__ from None
-        raise

@@ -9,7 +9,6 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
@@ -18,11 +17,13 @@ from torch import Tensor
 from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.estimate import State
 from hybrida.core.system import StateSpace
-from hybrida.learning.checkpoints import AtomicCheckpoints, plain_interrupts
+from hybrida.learning import parallel
+from hybrida.learning.checkpoints import AtomicCheckpoints, Interrupts
 from hybrida.learning.lanes import Lanes, Stretch
 from hybrida.learning.objectives import Objective, Outcome
 from hybrida.learning.recipe import Recipe
 from hybrida.numerics.random import seeded
+from hybrida.numerics.streams import restore_streams, save_streams
 from hybrida.surrogates.decoder import Decoder
 
 Listener = Callable[[int, dict[str, float]], object]
@@ -71,7 +72,7 @@ class Learner(pl.LightningModule):
         self.best: dict[str, Tensor] = {}
         self.carried: State | None = None
         self.failures = 0
-        self._losses: list[float] = []
+        self._losses: list[Tensor] = []
         for module in self.modules():  # saved values cannot be loaded into an expanded tensor
             for name, buffer in module.named_buffers(recurse=False):
                 setattr(module, name, buffer.contiguous())
@@ -97,14 +98,14 @@ class Learner(pl.LightningModule):
         self.held_lanes = Lanes(y[self.held_from :], lanes, rows, warm_up, ahead)
         if y[-held:].isnan().all():
             raise InputError(f"The last {held} rows, held out for validation, hold no observation.")
-        if self.lanes.lanes % self.trainer.world_size:
-            raise InputError(
-                f"{self.lanes.lanes} lanes cannot be shared among {self.trainer.world_size} "
-                "processes: make the lanes a multiple of them."
-            )
+        if self.trainer.world_size > 1:
+            parallel.share_buffers(self)
+        if self.global_rank == 0:
+            parallel.warn_if_idle(self.trainer.world_size, self.lanes.lanes)
 
     def training_step(self, tick: Any) -> Tensor | None:
-        step, share = self.global_step, slice(self.global_rank, None, self.trainer.world_size)
+        step, rank, processes = self.global_step, self.global_rank, self.trainer.world_size
+        share = parallel.lanes_of(rank, processes, self.lanes.lanes)
         number, turn = divmod(step, self.objective.repeats)
         y, time, lead_in = self.lanes[number]
         stretch = Stretch(y[share], time, None if lead_in is None else lead_in[share])
@@ -118,21 +119,19 @@ class Learner(pl.LightningModule):
                 loss, self.carried = self._advance(stretch, self.carried, generators)
         except DivergenceError:
             # Every process must still join the backward pass; the step is dropped after it.
-            self.carried = None
-            return torch.stack([p.sum() for p in self._learnable()]).sum() * math.nan
-        self._losses.append(loss.item())
-        if not loss.requires_grad:
-            if self.objective.by_gradient:
-                raise InputError("The loss does not depend on anything learnable in the system.")
-            return None
-        # Each process divided by its own count of observations; DDP then averages over processes.
-        return loss * self._share_of_observations(y, share)
+            loss, self.carried = self._placeholder() * math.nan, None
+        if self.objective.by_gradient and not loss.requires_grad:
+            raise InputError("The loss does not depend on anything learnable in the system.")
+        if processes > 1:  # DDP waits for a gradient of every weight, even an unused one
+            counts = (~self.objective.scored(y).isnan()).sum((-2, -1))
+            weight = parallel.weight_of(rank, processes, counts)
+            loss = weight.to(loss) * loss + 0 * self._placeholder()
+        self._losses.append(loss.detach())
+        return loss if loss.requires_grad else None
 
-    def _share_of_observations(self, y: Tensor, share: slice) -> Tensor | float:
-        if self.trainer.world_size == 1:
-            return 1.0
-        counts = (~self.objective.scored(y).isnan()).sum((-2, -1))
-        return counts[share].sum() * self.trainer.world_size / counts.sum().clamp(min=1)
+    def _placeholder(self) -> Tensor:
+        """A number that depends on everything learnable."""
+        return torch.stack([p.sum() for p in self._learnable()]).sum()
 
     def _advance(self, stretch: Stretch, state: State | None, generator: Any) -> Outcome:
         y, time, lead_in = stretch
@@ -156,6 +155,8 @@ class Learner(pl.LightningModule):
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         progress = min(1.0, self.global_step / self.recipe.steps)
+        if progress == 1:  # the checks may not divide the steps
+            self.trainer.should_stop = True
         changed = [module.revise(progress) for module in self._revisable()]
         if any(changed):
             self.history.eligible_from = len(self.history.steps)
@@ -165,12 +166,15 @@ class Learner(pl.LightningModule):
         return [module for module in self.system.modules() if hasattr(module, "revise")]
 
     def validation_step(self, tick: Any) -> None:
-        history, loss = self.history, self.held_out_loss()
+        # The first process decides for all, since GPUs may differ in their rounding.
+        history, loss = self.history, self.trainer.strategy.broadcast(self.held_out_loss())
         if loss < min(history.validation_loss[history.eligible_from :], default=math.inf):
             history.best_step = self.global_step
             self.best = {name: value.clone() for name, value in self.state_dict().items()}
-        finite = [value for value in self._losses if math.isfinite(value)]
-        train, self._losses = float(np.mean(finite)) if finite else math.inf, []
+        losses = self.y.new_zeros(0) if not self._losses else torch.stack(self._losses)
+        losses = torch.as_tensor(self.trainer.strategy.reduce(losses.double()))
+        finite = losses[losses.isfinite()]
+        train, self._losses = float(finite.mean()) if len(finite) else math.inf, []
         history.steps.append(self.global_step)
         history.train_loss.append(train)
         history.validation_loss.append(loss)
@@ -201,32 +205,30 @@ class Learner(pl.LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        mine = self.carried and vars(self.carried.map(Tensor.cpu))
-        carried = [mine] * self.trainer.world_size
+        carried = self.carried and vars(self.carried.map(Tensor.cpu))
+        mine = {"carried": carried, "random": save_streams(self.device)}
+        processes = [mine] * self.trainer.world_size
         if self.trainer.world_size > 1:
-            torch.distributed.all_gather_object(carried, mine)
+            torch.distributed.all_gather_object(processes, mine)
         checkpoint["hybrida"] = {
             "history": asdict(self.history),
             "best": self.best,
-            "carried": carried,
             "failures": self.failures,
             "stopped": self.trainer.should_stop,
-            "random": torch.get_rng_state(),  # for a user's module with randomness of its own
+            "processes": processes,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint["hybrida"]
+        saved, device = checkpoint["hybrida"], self.trainer.strategy.root_device
+        if (count := len(saved["processes"])) != self.trainer.world_size:
+            raise InputError(f"Resume with as many processes as began the run: {count}.")
         self.history = History(**saved["history"])
         self.best, self.failures = saved["best"], saved["failures"]
         self.trainer.should_stop = saved["stopped"]
-        torch.set_rng_state(saved["random"])
-        if len(saved["carried"]) != self.trainer.world_size:
-            raise InputError(
-                f"Resume with the {len(saved['carried'])} processes that began the run."
-            )
-        if carried := saved["carried"][self.global_rank]:
-            device = self.trainer.strategy.root_device
-            self.carried = State(**carried).map(lambda value: value.to(device))
+        mine = saved["processes"][self.global_rank]
+        restore_streams(mine["random"], device)
+        if mine["carried"]:
+            self.carried = State(**mine["carried"]).map(lambda value: value.to(device))
 
 
 def fit(
@@ -258,12 +260,13 @@ def fit(
         "use_distributed_sampler": False,
         "inference_mode": False,  # Jacobians and 4D-Var need autograd during validation too
     }
-    with _quiet(), plain_interrupts():
-        trainer = pl.Trainer(callbacks=callbacks, **settings | options)
+    with _quiet(), Interrupts() as interrupts:
+        options = parallel.with_strategy(settings | options)
+        trainer = pl.Trainer(callbacks=[*callbacks, interrupts], **options)
         resumed = checkpoint if checkpoint is not None and checkpoint.exists() else None
         ticks = range(math.ceil(recipe.steps / settings["max_epochs"]))
         trainer.fit(learner, ticks, range(1), ckpt_path=resumed, weights_only=True)
-    learner.to(device)
+    learner.to(trainer.strategy.root_device if trainer.world_size > 1 else device)
     if not learner.best:
         raise DivergenceError(
             f"Training never gave a finite held-out loss, and {learner.history.skipped} steps were "
