@@ -2,7 +2,6 @@
 # Predict the measured intensity of a chaotic laser
 defaults:
   - series
-  - override /model: laser
 
 name: laser
 data: {sample: laser, train_rows: 8000}
@@ -11,7 +10,7 @@ compare:
   models: [physical, hybrid, learned, naive, persistence, autoregression]
   variants:
     physical:
-      surrogate: {physics: "${model}", learn: null}
+      surrogate: {physics: &laser {_target_: hybrida.models.Laser}, learn: null}
       learner: enkf
       system: &lorenz
         n: 3
@@ -26,7 +25,7 @@ compare:
     hybrid:
       surrogate:
         _target_: hybrida.surrogates.Hybrid
-        physics: ${model}
+        physics: *laser
         correction: {_target_: hybrida.surrogates.MLP, hidden: [32], form: step}
         learn: true
       learner: enkf

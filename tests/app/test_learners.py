@@ -13,7 +13,7 @@ def tuning(run):
     return json.loads((run.folder / "run.json").read_text())["tuning"]
 
 
-@pytest.mark.parametrize("learner", ["em", "online", "kalman", "weak_var4d"])
+@pytest.mark.parametrize("learner", ["em", "kalman", "weak_var4d"])
 def test_each_learner_trains_from_the_command_line(hybrida, learner):
     arguments = ("experiment=lorenz96", f"learner={learner}", *SMALL)
     run = hybrida("train", *arguments, "out=run", quick=True)
@@ -21,6 +21,13 @@ def test_each_learner_trains_from_the_command_line(hybrida, learner):
     assert hd.load(run.folder).dynamics.products.any()
 
 
+def test_online_learning_outlives_members_that_blow_up_on_a_small_ring(hybrida):
+    arguments = ("experiment=lorenz96", "learner=online", *SMALL, "training.steps=40")
+    run = hybrida("train", *arguments, "out=run", quick=True)
+    assert run.metrics["learned/forecast_rmse"] < 0.7  # it starts as persistence, at 0.92
+
+
+@pytest.mark.slow
 def test_learned_settings_are_stored_and_assimilate_uses_them(hybrida):
     search = ("training.noise_lr=1", "tuning.search=[inflation]")
     run = hybrida("train", "experiment=lorenz96_tuning", *SMALL, *search, "out=run", quick=True)
@@ -37,6 +44,7 @@ def test_learned_settings_are_stored_and_assimilate_uses_them(hybrida):
     )
 
 
+@pytest.mark.slow
 def test_a_background_with_correlations_is_stored_as_a_matrix(hybrida):
     changes = ("method=var3d", "learner.background=stationary", *SMALL)
     run = hybrida("train", "experiment=lorenz96_tuning", *changes, "out=run", quick=True)

@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import hybrida as hd
+from hybrida.numerics.integrators import rk4
 from hybrida.surrogates import Bilinear, Hybrid, LinearConv, Semilinear
 from tests.methods.linear import seeded
 from tests.surrogates.test_networks import X, disturbed
@@ -34,7 +35,7 @@ def test_a_correction_of_a_stiff_model_converges_to_the_joint_equation():
                 weight *= 10 * dt  # the same tendency, whatever the step
         exact = start
         for _ in range(200):
-            exact = hd.numerics.integrators.rk4(hybrid.tendency, exact, dt / 200)
+            exact = rk4(hybrid.tendency, exact, dt / 200)
         return (hybrid(start) - exact).norm()
 
     assert error(0.05) < error(0.1) / 6  # third order over one step
@@ -68,8 +69,9 @@ def test_state_dependent_noise_has_the_spread_of_its_formula():
 
 def test_the_laser_is_lorenz_63_folded_to_one_side():
     laser = hd.models.Laser(0.02, 10, sigma=10, rho=28, beta=8 / 3, speed=0.5).double()
-    lorenz, start = hd.models.Lorenz63(0.01, 10).double()(X.view(-1)[:12].view(4, 3)), X.view(-1)
+    start = X.view(-1)[:12].view(4, 3)
+    lorenz = hd.models.Lorenz63(0.01, 10).double()(start)
     assert (lorenz[:, 0] < 0).any() and (lorenz[:, 0] > 0).any()
     lorenz[:, :2] *= lorenz[:, :1].sign()
-    assert_close(laser(start[:12].view(4, 3)), lorenz)
+    assert_close(laser(start), lorenz)
     assert_close(hd.models.Intensity(3.0, 0.5)(lorenz), 3 * (lorenz[:, :1] ** 2 + 0.5))
