@@ -15,6 +15,7 @@ from hybrida.core.observation import Observation
 from hybrida.core.operators import Identity, Interpolation, Selection
 from hybrida.core.simulation import rollout, simulate
 from hybrida.core.spatial import Kernel, Stationary
+from hybrida.core.sphere import Sphere
 from hybrida.core.state_dependent import StateDependent
 from hybrida.core.system import Gaussian, StateSpace
 from hybrida.core.unknowns import Unknown

@@ -36,6 +36,10 @@ class Points(nn.Module):
         """The number of variables."""
         return self.coordinates.shape[0]
 
+    def project(self, points: Tensor) -> Tensor:
+        """The nearest places to `points` (..., d): on a curved surface, a centroid is none."""
+        return points
+
     def distance(self, a: Tensor, b: Tensor) -> Tensor:
         """The shortest distance (...) between places `a` and `b`, each (..., d) and broadcast."""
         offsets = [

@@ -16,12 +16,14 @@ def neighbours(
 
     Yields their `index` and whether it was `found`, each (centres in the run, p), where p >= 1 is
     the most that one of these centres has. The runs hold about `pairs` entries each, so a cluster
-    of places widens only the runs that touch it. Where nothing was found the index is 0.
+    of places widens only the runs that touch it. Where nothing was found the index is 0. The
+    tree measures straight lines, so on a sphere it also finds a few places beyond `reach`.
     """
     from scipy.spatial import cKDTree
 
     box = np.array([period or 0.0 for period in geometry.period], dtype=float)
-    tree, queries = cKDTree(_wrap(places, box), boxsize=box), _wrap(centres, box)
+    tree = cKDTree(_wrap(geometry.project(places), box), boxsize=box)
+    queries = _wrap(geometry.project(centres), box)
     reach = reach * (1 + 1e-9) + 1e-100  # the tree leaves out a place that lies on the boundary
     counts = tree.query_ball_point(queries, reach, return_length=True).clip(min=1)
     start = 0
