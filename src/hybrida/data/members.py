@@ -92,7 +92,7 @@ def values_of(variable: netCDF4.Variable, index: Any = ...) -> np.ndarray:
     """The unpacked values at `index`, as floats with NaN for whatever CF calls missing."""
     values = np.ma.asarray(variable[index])
     single = values.dtype.kind == "f" and values.dtype.itemsize == 4
-    return values.astype(np.float32 if single else np.float64, copy=False).filled(np.nan)
+    return np.ma.filled(values.astype(np.float32 if single else np.float64, copy=False), np.nan)
 
 
 def fixed_dims(variable: netCDF4.Variable) -> tuple[str, ...]:

@@ -53,7 +53,7 @@ class Mesh:
         distance, nearest = tree.query(cartesian(lat, lon).numpy(), ranks[:4])
         if len(self.shape) == 2 and min(self.shape) > 1:  # cells may be far longer than wide
             steps = np.gradient(self.points.reshape(*self.shape, 3), axis=(0, 1))
-            size = sum(np.linalg.norm(step, axis=-1) for step in steps).ravel()[placed] / 2
+            size = np.linalg.norm(steps, axis=-1).sum(0).ravel()[placed] / 2
             size = np.nan_to_num(size[nearest[:, 0]], nan=float(np.nanmedian(size)))
         else:
             size = tree.query(tree.data[nearest[:, 0]], ranks[4:])[0][:, 0]

@@ -1,6 +1,8 @@
 """Which variables of a model's NetCDF file make up its state, and how each is laid out."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -96,9 +98,8 @@ class ModelState:
     """
 
     def __init__(self, member: Member, grid: Path | None, sea: Any, land: Any) -> None:
-        self._member, self._grid, self._masks = member, grid or member.path, (sea, land)
-        with opened(self._grid) as extra, opened(member.path) as own:
-            known = extra.variables | own.variables
+        self._member, self._grid, self._masks = member, grid, (sea, land)
+        with self._variables() as (own, known):
             others = Masks(known, sea, land).names | {
                 name
                 for variable in known.values()
@@ -107,29 +108,35 @@ class ModelState:
             }
             self.names = [
                 name
-                for name, variable in own.variables.items()
+                for name, variable in own.items()
                 if name not in others and _is_state(variable, member) and find_axes(variable, known)
             ]
             if not self.names:
                 raise InputError(
-                    f"None of {some(own.variables) or 'its variables'} holds real numbers along a "
+                    f"None of {some(own) or 'its variables'} holds real numbers along a "
                     "latitude and a longitude. Give those the units degrees_north and "
                     "degrees_east, or name a file that has them with grid=."
                 )
 
     def fields(self, names: list[str]) -> list[Field]:
         """Read the layout of `names`."""
-        with opened(self._grid) as extra, opened(self._member.path) as own:
-            known = extra.variables | own.variables
+        with self._variables() as (own, known):
             masks, fields = Masks(known, *self._masks), []
             meshes: dict[tuple[str, str], Mesh] = {}
             for name in names:
                 axes = find_axes(own[name], known)
                 assert axes is not None
                 meshes[axes] = meshes.get(axes) or read_mesh(axes, known)
-                fields.append(self._field(name, meshes[axes], masks, own.variables, known))
+                fields.append(self._field(name, meshes[axes], masks, own, known))
             masks.check_used()
         return fields
+
+    @contextmanager
+    def _variables(self) -> Iterator[tuple[Variables, Variables]]:
+        """Those of the member, and those of both files."""
+        extra = opened(self._grid) if self._grid else nullcontext()
+        with extra as grid, opened(self._member.path) as own:
+            yield own.variables, (grid.variables if grid else {}) | own.variables
 
     def _field(
         self, name: str, mesh: Mesh, masks: Masks, own: Variables, known: Variables

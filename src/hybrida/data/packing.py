@@ -34,7 +34,7 @@ def overwrite(variable: netCDF4.Variable, index: tuple, values: np.ndarray) -> i
     high = min([float(limits.max), *numbers("valid_range")[1:], *numbers("valid_max")])
     fills = numbers("_FillValue", "missing_value")
     if "_FillValue" not in attrs:
-        fills.append(netCDF4.default_fillvals[raw.dtype.str[1:]])
+        fills.append(float(netCDF4.default_fillvals[raw.dtype.str[1:]]))
     new = new.round() if whole else new
     clipped = int(((new < low) | (new > high)).sum())
     new = new.clip(low, high).astype(raw.dtype)

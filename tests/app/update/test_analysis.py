@@ -122,6 +122,7 @@ def test_values_beyond_the_encoding_are_clipped_and_never_become_missing(hybrida
     assert float(found.temp.min()) == pytest.approx(10 - 2e-4 * 32767)
     assert found.salt.max() == members.salt.max()
     assert result.metrics["clipped"] > 0 and "clipped" in result.err
+    assert "6 observations lie over 10 standard deviations" in result.err
 
 
 def test_members_may_share_one_file_or_one_name(hybrida):

@@ -43,13 +43,10 @@ def with_moments(rows: pd.DataFrame, name: str, predicted: np.ndarray) -> pd.Dat
     return rows.assign(**{name: predicted.mean(0), f"{name}_std": predicted.std(0, ddof=1)})
 
 
-def screened(rows: pd.DataFrame, reject: float | None, inflation: float) -> pd.DataFrame:
-    """`rows`, with those rejected that lie `reject` standard deviations from the forecast."""
-    if reject is None:
-        return rows
+def far(rows: pd.DataFrame, limit: float, inflation: float) -> pd.Series:
+    """Which `rows` lie over `limit` standard deviations from their forecast, if they have one."""
     std = np.hypot(inflation * rows["forecast_std"], rows["error"])
-    far = (rows["value"] - rows["forecast"]).abs() > reject * std
-    return rows.assign(status=rows["status"].mask(far, "rejected"))
+    return (rows["value"] - rows["forecast"]).abs() > limit * std
 
 
 def observed(rows: pd.DataFrame, predicted: np.ndarray) -> Observed:

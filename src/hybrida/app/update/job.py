@@ -26,6 +26,8 @@ from hybrida.data.options import ReadOptions, listed
 from hybrida.data.probes import probe
 from hybrida.data.soundings import read_soundings
 
+_SUSPECT = 10
+
 
 def run(config: DictConfig) -> None:
     """Update the members as `config` says."""
@@ -103,12 +105,11 @@ class _Update:
             raise
 
     def _work(self, passes: Passes, folder: UpdateFolder, new: bool) -> tuple[pd.DataFrame, int]:
-        processes, reject = self.processes, self.settings["data"]["reject"]
+        processes = self.processes
         try:
             processes.map("Reading members", passes.split, range(len(self.members)))
             before = passes.predicted("before")
-            rows = innovations.with_moments(self.rows, "forecast", before)
-            rows = innovations.screened(rows, reject, self.scheme.inflation)
+            rows = self._screened(innovations.with_moments(self.rows, "forecast", before))
             observed = innovations.observed(rows, before)
         except InputError:
             if new and not processes.rank:  # once the input is mended, this work is of no use
@@ -125,6 +126,19 @@ class _Update:
         files = list(zip(self.sources, map(folder.ready, folder.names), strict=True))
         clipped = processes.map("Writing members", lambda pair: passes.join(*pair), files)
         return innovations.with_moments(rows, "analysis", passes.predicted("after")), sum(clipped)
+
+    def _screened(self, rows: pd.DataFrame) -> pd.DataFrame:
+        reject = self.settings["data"]["reject"]
+        far = innovations.far(rows, reject or _SUSPECT, self.scheme.inflation)
+        if reject is not None:
+            return rows.assign(status=rows["status"].mask(far, "rejected"))
+        if far.any() and not self.processes.rank:
+            console.note(
+                f"{far.sum():,} observations lie over {_SUSPECT} standard deviations from the "
+                f"members, the first at {rows.index.name} {rows.index[far][0]}. They are used. "
+                "Check their units and the land mask, or set data.reject."
+            )
+        return rows
 
     def _publish(self, rows: pd.DataFrame, clipped: int, folder: UpdateFolder, digest: str) -> None:
         if folder.digest(decisive(self.settings)) != digest:

@@ -53,7 +53,7 @@ class Passes:
             tables = {field.name: field.read(dataset, member) for field in fields}
         with atomically(self._file("prior", index)) as draft, draft.open("wb") as file:
             for chunk in self.chunks:
-                file.write(np.ascontiguousarray(chunk.take(tables), self.dtype))
+                file.write(np.ascontiguousarray(chunk.take(tables), self.dtype).data)
         _store(self._predict(tables), done)
 
     def analyse(self, index: int, scheme: Scheme, observed: Observed, device: torch.device) -> None:
@@ -112,4 +112,4 @@ class Passes:
 
 def _store(array: np.ndarray, path: Path) -> None:
     with atomically(path) as draft, draft.open("wb") as file:
-        file.write(np.ascontiguousarray(array))  # unlike tofile, this says why a write failed
+        file.write(np.ascontiguousarray(array).data)  # tofile would not say why a write failed
