@@ -12,6 +12,7 @@ from unittest import mock
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -165,6 +166,7 @@ def pretend_gpu():
         (torch, "Generator", AnyGenerator("Generator", (), {})),
         (Remote, "new_tensor", new_tensor),
         (torch.__future__, "get_overwrite_module_params_on_conversion", lambda: True),
+        (CPUAccelerator, "setup_device", lambda self, device: None),
         (pl, "Trainer", make_trainer),
     ]
     with ExitStack() as stack:

@@ -1,2 +1,2 @@
 # Nothing changes: the baseline
-_target_: torch.nn.Identity
+_target_: hybrida.Identity

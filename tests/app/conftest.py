@@ -1,8 +1,12 @@
 import json
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
+from matplotlib.figure import Figure
+from PIL import Image
 
 from hybrida.app.cli import main
 
@@ -22,14 +26,22 @@ QUICK = (
 """Overrides that shrink any experiment to a second or two. Later overrides win."""
 
 
+def blank(figure, file, **options):
+    Image.new("L", (1, 1)).save(file, "png")
+
+
 @pytest.fixture
 def hybrida(tmp_path, monkeypatch, capsys):
-    """Run the command line in this process, from an empty folder; it must exit with `status`."""
+    """Run the command line in this process, from an empty folder; it must exit with `status`.
+
+    Figures are built, but only rendered if `drawn`: that would take half of a quick job's time.
+    """
     monkeypatch.chdir(tmp_path)
 
-    def run(verb, *arguments, quick=False, status=0):
+    def run(verb, *arguments, quick=False, status=0, drawn=False):
         arguments = [*(QUICK if quick else ()), *map(str, arguments)]
-        found = main([verb, *arguments])
+        with nullcontext() if drawn else mock.patch.object(Figure, "savefig", blank):
+            found = main([verb, *arguments])
         out, err = capsys.readouterr()
         assert (found != 0) if status else (found == 0), err
         folder = Path(next((a[4:] for a in arguments if a.startswith("out=")), "."))

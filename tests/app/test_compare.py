@@ -7,19 +7,21 @@ import pytest
 from hybrida.app import catalog
 from hybrida.data import sample_path
 
-NEEDS_A_FILE = ("series", "field")
+# These need a file, or set their own steps. Their learners' tests run them.
+ELSEWHERE = ("series", "field", "latent", "laser", "two_scale")
 
 
-@pytest.mark.parametrize(
-    "name", [n for n in catalog.options("experiment") if n not in NEEDS_A_FILE]
-)
-def test_every_experiment_runs(hybrida, name):
-    run = hybrida("compare", f"experiment={name}", "out=A", quick=True)
+@pytest.mark.parametrize("name", [n for n in catalog.options("experiment") if n not in ELSEWHERE])
+@pytest.mark.parametrize("verb", ["train", pytest.param("compare", marks=pytest.mark.slow)])
+def test_every_experiment_runs(hybrida, verb, name):
+    short = ["training.steps=2", "training.checks=1", "twin.test_times=12", "out=A"]
+    run = hybrida(verb, f"experiment={name}", *short, quick=True, drawn=verb == "compare")
     assert run.metrics["learned/forecast_rmse"] > 0
 
 
 def test_compare_prints_a_table_and_writes_a_page_that_needs_nothing_else(hybrida):
-    run = hybrida("compare", "experiment=lorenz96", "compare.climate=20", "out=A", quick=True)
+    options = ["experiment=lorenz96", "compare.climate=20", "out=A"]
+    run = hybrida("compare", *options, quick=True, drawn=True)
     page = (run.folder / "report.html").read_text()
     for model in ("physical", "learned", "naive", "persistence"):
         assert re.search(rf"{model} +{run.metrics[f'{model}/analysis_rmse']:#.3g}", run.out)
@@ -56,6 +58,7 @@ def test_test_rows_reach_neither_training_nor_tuning(hybrida):
     assert Path("a/model.pt").read_bytes() == Path("b/model.pt").read_bytes()
 
 
+@pytest.mark.slow
 def test_any_models_methods_and_seeds_can_be_compared(hybrida):
     lists = ["compare.models=[physical,cnn,oracle]", "compare.methods=[kalman]"]
     both = hybrida(
@@ -72,10 +75,17 @@ def test_any_models_methods_and_seeds_can_be_compared(hybrida):
     assert "oracle (a bound" in both.out
 
 
-@pytest.mark.parametrize("learner", ["enkf", "var4d"])
-def test_a_wrong_advection_speed_is_recovered(hybrida, learner):
+@pytest.mark.parametrize(
+    ("learner", "steps"), [("enkf", 50), pytest.param("var4d", 200, marks=pytest.mark.slow)]
+)
+def test_a_wrong_advection_speed_is_recovered(hybrida, learner, steps):
     small = ["model.n=16", "twin.observed=1", "twin.times=800", "twin.spin_up=200"]
-    small += ["training.steps=50", "training.lr=0.04", "training.rows=4", "tuning.half_width=4"]
+    small += [
+        f"training.steps={steps}",
+        "training.lr=0.04",
+        "training.rows=4",
+        "tuning.half_width=4",
+    ]
     run = hybrida(
         "train", "experiment=advection_speed", f"learner={learner}", *small, "out=A", quick=True
     )

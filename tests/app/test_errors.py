@@ -3,6 +3,7 @@
 import pytest
 
 L96 = "experiment=lorenz96"
+SHORT = ("twin.times=200", "twin.spin_up=20", "twin.test_times=20", "compare.burn_in=5")
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,7 @@ L96 = "experiment=lorenz96"
         (["train", L96, "data.noise_std=-1"], ["data.noise_std", "positive"]),
         (["train", L96, "data.path=absent.csv"], ["absent.csv"]),
         (["train", L96, "device=abacus"], ["device=abacus", "device=cpu"]),
+        (["train", L96, "+trainer.devcies=2"], ["trainer", "devcies"]),
         (["train", L96, "lorenz"], ["key=value"]),
         (["compare", L96, "compare.models=[best]"], ["'best'", "physical"]),
         (["assimilate", L96, "method=etkf", "method.members=1"], ["at least 2"]),
@@ -31,7 +33,7 @@ L96 = "experiment=lorenz96"
     ids=" ".join,
 )
 def test_mistake(hybrida, arguments, words):
-    run = hybrida(*arguments, "tracker.mode=disabled", "tuning.rows=60", status=1)
+    run = hybrida(*arguments, "tracker.mode=disabled", "tuning.rows=60", *SHORT, status=1)
     message = run.err[run.err.index("error: ") :]
     assert all(word in message for word in words), message
     assert "Traceback" not in run.err and len(message) < 500

@@ -85,15 +85,21 @@ def test_errors_weigh_each_observation_and_gross_ones_are_listed_as_text(hybrida
     good = table.drop(DAYS[12])
     table.iloc[12, 0] = 55
     table.to_csv("new.csv")
-    run = hybrida(
-        "assimilate", "run=A", "data.path=new.csv", "data.reject=5", "data.block=7", "out=B", OFF
-    )
+    options = ["run=A", "data.path=new.csv", "data.reject=5", "data.block=7", "out=B", OFF]
+    run = hybrida("assimilate", *options, drawn=True)
     result = read("B/analysis.nc", variables=name, error=False).values
     assert result[-1, 0] == pytest.approx(np.average(good[name], weights=good.error**-2), abs=1e-3)
     listed = pd.read_csv("B/rejected.csv")
     assert listed[["time", "variable", "value"]].values.tolist() == [["2024-01-13", f"'{name}", 55]]
     assert run.metrics["learned/rejected"] == 1 and run.metrics["learned/forecast_rmse"] < 1
     assert "<script>" not in Path("B/report.html").read_text() and "\x1b" not in run.out
+
+
+def test_names_with_accents_and_brackets_need_no_inner_quotes(hybrida):
+    pd.DataFrame({"Température": range(30), "水": 1.0, "b": 2.0}, DAYS).to_csv("été (1)[2].csv")
+    options = ["data.path=été (1)[2].csv", "data.variables=[水, Température]"]
+    hybrida("train", *STILL, *options, "out=l'été=1", quick=True)
+    assert hd.load("l'été=1").n == 2
 
 
 def test_streamed_scores_equal_those_of_compare(hybrida):
@@ -104,6 +110,7 @@ def test_streamed_scores_equal_those_of_compare(hybrida):
         assert streamed[key] == pytest.approx(whole[key], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not OUTSIDE.is_dir(), reason="these files may not ship with the project")
 @pytest.mark.parametrize(
     "options",

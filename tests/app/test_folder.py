@@ -50,10 +50,11 @@ def test_a_loaded_run_matches_the_columns_of_a_frame_by_name():
 def test_keys_that_a_stored_config_lacks_get_their_defaults(hybrida):
     def forget(settings):
         del settings["system"]["observe"], settings["data"]["block"], settings["twin"]
+        del settings["threads"]
 
     edit("old", forget)
     assert hd.load("old").n == 3
-    hybrida("assimilate", "run=old", *USE, "out=A")
+    hybrida("assimilate", "run=old", *USE, "threads=1", "data.block=9", "out=A")
 
 
 @pytest.mark.parametrize(

@@ -38,8 +38,7 @@ class Noisy(torch.nn.Module):
         if stamp and stamp > BORN:
             open("stalled", "w").close()
             time.sleep(100)
-        shake = 0 if self.rate.requires_grad else np.random.normal()
-        return self.rate * x + 0.1 * (torch.randn_like(x) + shake)
+        return self.rate * x + 0.1 * (torch.randn_like(x) + np.random.normal())
 '''
 COMMON = [*QUICK, "+model={_target_:noisy.Noisy}", "surrogate=physical", "twin.model_noise=0.1"]
 TRAIN = ["train", *COMMON, "training.steps=12", "training.checks=4", "tracker.mode=offline"]
@@ -84,6 +83,7 @@ def curves(folder):
     return [row[key] for row in rows if (key := "curves/learned/validation_loss") in row]
 
 
+@pytest.mark.slow
 def test_training_survives_ctrl_c_a_kill_and_a_move(hybrida):
     unbroken = hybrida(*TRAIN, "out=A")
     kill(TRAIN, "learned.ckpt", signal.SIGINT)
@@ -105,6 +105,24 @@ def test_training_survives_ctrl_c_a_kill_and_a_move(hybrida):
     assert Path("C/model.pt").read_bytes() == Path("A/model.pt").read_bytes()
     assert logged(Path("C"), "run")[0].run_id == first["wandb_id"]
     assert curves("C") == curves("A") and len(curves("A")) == 4
+
+
+def test_training_survives_a_kill(hybrida):
+    job = [*TRAIN, "tracker.mode=disabled"]
+    hybrida(*job, "out=A")
+    kill(job, "learned.ckpt", signal.SIGKILL)
+    hybrida(*job, "resume=true", "out=B")
+    assert Path("B/model.pt").read_bytes() == Path("A/model.pt").read_bytes()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+def test_training_on_two_processes_survives(hybrida, how):
+    job = [*TRAIN, "tracker.mode=disabled", "trainer=ddp", "twin.times=400"]
+    hybrida(*job, "out=A")
+    kill(job, "learned.ckpt", how)  # it waits for the follower too, which shares the pipe
+    hybrida(*job, "resume=true", "out=B")
+    assert Path("B/model.pt").read_bytes() == Path("A/model.pt").read_bytes()
 
 
 def test_assimilation_survives_sigterm(hybrida):

@@ -77,14 +77,23 @@ def test_a_file_sets_the_size_of_the_ring_and_the_network_learns_its_coefficient
 
 def test_a_seed_fixes_a_run(hybrida):
     runs = [
-        hybrida("train", "experiment=advection", f"seed={seed}", f"out={out}", quick=True)
+        hybrida(
+            "train", "experiment=lorenz96", "model.n=6", f"seed={seed}", f"out={out}", quick=True
+        )
         for out, seed in zip("ABC", (0, 0, 1), strict=True)
     ]
     a, b, c = (run.metrics["learned/analysis_rmse"] for run in runs)
     assert a == b != c
 
 
-@pytest.mark.parametrize("method", sorted({*catalog.options("method")} - {"esmda", "enrml"}))
+METHODS = sorted({*catalog.options("method")} - {"esmda", "enrml"})
+ONE_OF_EACH_KIND = ("letkf", "smoother", "kalman", "var4d", "oi", "augmented", "particle")
+
+
+@pytest.mark.parametrize(
+    "method",
+    [m if m in ONE_OF_EACH_KIND else pytest.param(m, marks=pytest.mark.slow) for m in METHODS],
+)
 def test_every_method_config_beats_the_climate_of_lorenz_96(hybrida, method):
     small = ["model.n=8", "twin.observed=1", "twin.test_times=14", "system.noise_share=0.05"]
     small += ["tuning.half_width=2", f"method={method}", "out=A"]

@@ -84,6 +84,33 @@ def test_runs_in_other_processes():
     assert result[4].isnan().all()
 
 
+def test_runs_on_a_dask_cluster():
+    distributed = pytest.importorskip("distributed")
+    prior = torch.randn(8, 2, generator=seeded(), dtype=torch.float64)
+    prior[5, 0] = 99
+
+    def forward(x):
+        if distributed.get_worker() and x[0] > 50:
+            raise OverflowError("the solver gave up")
+        return np.cumsum(x)
+
+    method, y = hd.ESMDA(2, square_root=True), [0.3, 0.1]
+    local = {"host": "127.0.0.1", "protocol": "tcp", "processes": False, "n_workers": 2}
+    # The scheduler serves its health pages even without a dashboard, by default to all the world.
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(threads_per_worker=1, **local, **quiet) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        pool = client.get_executor()
+        with pytest.warns(RuntimeWarning, match="1 of 8.*gave up"):
+            result = method.solve(hd.BlackBox(forward, pool), prior, y, 1.0)
+        # Dask would run equal calls only once, and so give equal members the same random numbers.
+        twins = hd.BlackBox(lambda x: np.random.default_rng().normal(x), pool)(torch.zeros(4, 1))
+    assert result.failed.nonzero().tolist() == [[5]] and len(twins.unique()) == 4
+    assert_close(result.ensemble, method(lambda x: x.cumsum(-1), prior[~result.failed], y, 1.0))
+
+
 def test_the_first_error_is_raised_if_every_member_fails():
     with pytest.raises(OverflowError, match="gave up"):
         hd.BlackBox(picky)(torch.full((3, 2), 99.0))

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from hybrida.data import read, write
 
 NUMBERS = st.floats(-1e15, 1e15, allow_subnormal=False) | st.just(np.nan)
-NAMES = st.text("abcé水 /.,;'\"(%", max_size=6).map(lambda text: f"v{text}w")
+NAMES = st.text("abcé水 /.,;'\"(%", max_size=6).map(
+    lambda text: " ".join(f"v{text}w".split())  # a run of spaces counts as one
+)
 
 
 @st.composite

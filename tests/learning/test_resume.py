@@ -31,7 +31,7 @@ def stop(step, losses):
         raise Stop
 
 
-def train(name, **options):
+def train(name, recipe=RECIPE, **options):
     system = hd.StateSpace(
         hd.surrogates.Linear(2, form="step"),
         prior=hd.Gaussian(torch.zeros(()).expand(2), 1.0),
@@ -40,8 +40,18 @@ def train(name, **options):
         geometry=hd.Ring(2),
     )
     objective = OBJECTIVES[name]()
-    history = learning.fit(system, objective, Y, RECIPE, **options)
+    history = learning.fit(system, objective, Y, recipe, **options)
     return history, [system.state_dict(), objective.state_dict()]
+
+
+def test_a_damaged_checkpoint_is_named(tmp_path):
+    (tmp_path / "run.ckpt").write_bytes(b"half a file")
+    with pytest.raises(hd.InputError, match=r"run\.ckpt is missing or damaged"):
+        train("naive", checkpoint=tmp_path / "run.ckpt")
+
+
+def test_the_steps_need_not_be_a_multiple_of_the_checks():
+    assert train("naive", learning.Recipe(steps=5, rows=3, checks=3))[0].steps == [2, 4, 5]
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)

@@ -18,6 +18,7 @@ from hybrida.app.settings import Settings, merged, option, with_method
 from hybrida.app.tracker import Tracker
 from hybrida.app.tuning import make_method, tune
 from hybrida.core.errors import DivergenceError, InputError, check_count
+from hybrida.core.operators import Identity
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import Autoregression
 from hybrida.scores import paired_interval
@@ -119,7 +120,7 @@ def _tune_and_score(
             key = "analysis_rmse" if problem.test.truth is not None else "one_step_nmse"
             result = Scores({key: torch.full((len(problem.test.y),), torch.inf)})
     rows, truth = settings["compare"]["climate"], problem.test.truth
-    moves = not isinstance(system.dynamics, nn.Identity) and system.is_autonomous
+    moves = not isinstance(system.dynamics, Identity | nn.Identity) and system.is_autonomous
     if rows and moves and truth is not None and truth.shape[-1] == system.n:
         noisy = settings["twin"]["model_noise"] is not None
         with console.progress(f"Running {name} freely", None):

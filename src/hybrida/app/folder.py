@@ -39,7 +39,10 @@ _OURS = (
 )
 _PACKAGES = ("hybrida", "torch", "numpy", "pytorch-lightning", "hydra-core", "wandb", "xarray")
 # Files may move, since their hashes are compared.
-_MAY_DIFFER = ("out", "resume", "overwrite", "trust", "tracker", "threads", "run", "data.path")
+_MAY_DIFFER = (
+    *("out", "resume", "overwrite", "trust", "tracker", "threads", "compile"),
+    *("run", "data.path"),
+)
 _IDENTITY = {"verb": "verb", "data_sha256": "data", "model_sha256": "trained run"}
 
 

@@ -1,6 +1,7 @@
 """The verb gather: the finished runs of a sweep in one table."""
 
 import json
+import os
 from collections import defaultdict
 from pathlib import Path
 
@@ -39,6 +40,9 @@ def gather(folder: Path) -> tuple[Findings, Settings]:
     settings = yaml.safe_load((next(iter(runs)) / "config.yaml").read_text("utf-8"))
     settings |= {"out": str(folder / "gathered"), "overwrite": True, "resume": False, "run": None}
     settings["tracker"] |= {"group": settings["tracker"]["group"] or folder.resolve().name}
+    # Only this user can ask to go online: the sweep may be someone else's.
+    if settings["tracker"]["mode"] != "disabled":
+        settings["tracker"]["mode"] = os.environ.get("WANDB_MODE", "offline")
     unfinished = [path.name for path in manifests if path not in runs]
     findings = Findings(
         samples,

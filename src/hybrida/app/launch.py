@@ -19,7 +19,6 @@ from unittest import mock
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
@@ -27,6 +26,7 @@ from omegaconf import DictConfig, OmegaConf, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from hybrida.app import catalog, claims, console, sweeps
+from hybrida.app.quoting import quoted, readable
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -62,10 +62,15 @@ def launch(verb: str, arguments: Sequence[str]) -> int:
 
     # With this variable Hydra raises its errors, instead of printing them and leaving.
     with (
-        mock.patch.object(sys, "argv", ["hybrida", *arguments]),
+        mock.patch.object(sys, "argv", ["hybrida", *_with_quotes(arguments)]),
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
     ):
         return _status(job, root) or len(failed)
+
+
+def _with_quotes(arguments: Sequence[str]) -> list[str]:
+    pairs = zip(["", *arguments], arguments, strict=False)
+    return [this if last in ("--config-dir", "-cd") else readable(this) for last, this in pairs]
 
 
 def _run(verb: str, config: DictConfig) -> None:
@@ -123,15 +128,11 @@ class ClaimSweep(Callback):
         with read_write(config.hydra):
             config.hydra.sweep.dir = folder
             # Each job's config is composed afresh, from these.
-            config.hydra.overrides.hydra.append(f"hydra.sweep.dir={_quoted(folder)}")
+            config.hydra.overrides.hydra.append(f"hydra.sweep.dir={quoted(folder)}")
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         folder = console.short(Path(config.hydra.sweep.dir))
         console.say(f"\nThe sweep is finished. For one table of it: hybrida gather {folder}")
-
-
-def _quoted(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
 
 
 def is_dated(config: DictConfig) -> bool:
@@ -216,8 +217,8 @@ def _explain(error: Exception, root: str = "config") -> str:
         return f"There is no {group} {name!r}. Choose from: {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
         return (
-            f"Cannot read {error.override!r}. Write key=value; a value with spaces or brackets "
-            "needs inner quotes, as in \"data.path='my file (1).csv'\"."
+            f"Cannot read {error.override!r}. Write key=value; a value with commas or braces "
+            "needs inner quotes, as in \"data.path='north, 2024.csv'\"."
         )
     if match := re.match(r"Could not override '([^']+)'", text):
         return unknown_key(match[1], root)

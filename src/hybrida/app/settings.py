@@ -21,7 +21,7 @@ TUNED = re.compile(r"\$\{tuning\.(\w+)\}")
 _SECTIONS = ("data", "twin", "system", "tuning", "training", "compare", "tracker")
 _OF_THIS_JOB = (
     *("out", "run", "horizon", "resume", "overwrite", "trust"),
-    *("device", "threads", "tracker", "trainer"),
+    *("device", "threads", "compile", "tracker", "trainer"),
 )
 
 
@@ -53,14 +53,21 @@ def _keep_tuned(raw: Any, resolved: Any) -> Any:
 
 def option(settings: Settings, group: str, name: str) -> Any:
     """The config `group`/`name`, resolved against `settings`."""
+    raw = _written(group, name)
+    context = {key: settings[key] for key in ("model", "system", "tuning", "twin")}
+    return _keep_tuned(raw, OmegaConf.to_object(OmegaConf.create({**context, group: raw})[group]))
+
+
+def _written(group: str, name: str) -> Any:
+    shipped = catalog.CONF / group / f"{name}.yaml"
+    # Composing takes a tenth of a second, and a plain shipped file needs none.
+    if shipped.is_file() and "defaults" not in (node := OmegaConf.load(shipped)):
+        return OmegaConf.to_container(node)
     try:
-        node = hydra.compose(f"{group}/{name}")[group]
+        return OmegaConf.to_container(hydra.compose(f"{group}/{name}")[group])
     except MissingConfigException:
         choices = ", ".join(catalog.options(group))
         raise InputError(f"There is no {group} {name!r}. Choose from: {choices}.") from None
-    context = {key: settings[key] for key in ("model", "system", "tuning", "twin")}
-    raw = OmegaConf.to_container(node)
-    return _keep_tuned(raw, OmegaConf.to_object(OmegaConf.create({**context, group: raw})[group]))
 
 
 def expand(settings: Settings) -> Settings:
@@ -114,7 +121,7 @@ def inherit(stored: Settings, settings: Settings, given: Iterable[str]) -> Setti
     if "data.path" in given:  # another file may be saved another way
         kept = {key: result["data"][key] for key in ("noise_std", "variables")}
         result["data"] = settings["data"] | kept
-    for key in (*given, *_OF_THIS_JOB):
+    for key in (*given, *(key for key in _OF_THIS_JOB if key in settings)):
         section, _, name = key.partition(".")
         if section in _SECTIONS and name in settings[section]:
             result[section] = result[section] | {name: settings[section][name]}

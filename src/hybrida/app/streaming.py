@@ -4,7 +4,6 @@ The result is that of one call on the whole record, for smoothers and windows to
 """
 
 import math
-import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrida.core.atomic import save
+from hybrida.core.atomic import load, save
 from hybrida.core.capacity import memory
-from hybrida.core.errors import InputError, check_count
+from hybrida.core.errors import check_count
 from hybrida.core.estimate import Estimate, State
 from hybrida.core.system import StateSpace
 from hybrida.methods.ensemble import EnKS
@@ -77,7 +76,7 @@ class Stream:
         first, position = self.observations(slice(0, 1)), self.folder / "position.pt"
         size, ahead = plan(self.method, self.system.n, first.shape[-1], self.rows, self.asked)
         smoother = next((m for m in self.method.modules() if isinstance(m, KalmanSmoother)), None)
-        at = _load(position) if position.exists() else {"size": size, "done": 0, "unsmoothed": None}
+        at = load(position) if position.exists() else {"size": size, "done": 0, "unsmoothed": None}
         starts = range(0, max(self.rows - ahead, 1), at["size"])
         self.blocks = [slice(a, b) for a, b in zip(starts, [*starts[1:], self.rows], strict=True)]
         backward = BackwardPass(smoother) if smoother and len(starts) > 1 else None
@@ -105,7 +104,7 @@ class Stream:
         count, later = at["unsmoothed"] or (len(self.blocks), {})
         backward.later = {name: value.to(device) for name, value in later.items()}
         for index in reversed(range(count)):
-            state = self._restore(_load(self.folder / f"start{index}.pt"), device)
+            state = self._restore(load(self.folder / f"start{index}.pt"), device)
             self._keep(index, self._call(self.blocks[index], state))
             save(at | {"unsmoothed": (index, backward.later)}, position)
         del backward.smoother.finish
@@ -113,7 +112,7 @@ class Stream:
     def parts(self) -> Iterator[tuple[slice, Part]]:
         """After `run`, each block's rows and what was kept of it, read one at a time."""
         for index, block in enumerate(self.blocks):
-            yield block, _load(self.folder / f"part{index}.pt")
+            yield block, load(self.folder / f"part{index}.pt")
 
     def _call(self, block: slice, state: State, progress: Any = None) -> Estimate:
         y = self.observations(block)
@@ -133,12 +132,3 @@ class Stream:
         self.generator.set_state(snapshot["generator"])
         restore_streams(snapshot["random"], device)
         return State(**snapshot["state"]).map(lambda value: value.to(device))
-
-
-def _load(path: Path) -> Any:
-    try:
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, FileNotFoundError) as error:
-        raise InputError(
-            f"{path} is missing or damaged. Start again with overwrite=true in place of resume."
-        ) from error

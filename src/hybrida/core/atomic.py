@@ -2,12 +2,15 @@
 
 import io
 import os
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
+
+from hybrida.core.errors import InputError
 
 
 @contextmanager
@@ -34,3 +37,14 @@ def save(value: Any, path: Path) -> None:
     torch.save(value, content)
     with atomically(path) as draft:
         draft.write_bytes(content.getbuffer())
+
+
+def load(path: Path) -> Any:
+    """The checkpoint that `save` wrote, on the CPU. It may hold only tensors and plain values."""
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, FileNotFoundError) as error:
+        raise InputError(
+            f"The checkpoint {path} is missing or damaged. Start again without it: on the command "
+            "line, with overwrite=true in place of resume."
+        ) from error

@@ -1,10 +1,13 @@
 """Models that autograd cannot see into: numpy code, or a wrapper around an outside program."""
 
 import inspect
+import uuid
 import warnings
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import BrokenExecutor, Executor, Future
 from functools import partial
+from operator import methodcaller
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -114,7 +117,7 @@ class BlackBox:
         self, function: Callable[..., Any], rows: np.ndarray
     ) -> tuple[dict[int, np.ndarray], list[Exception]]:
         """The answers by member, and the errors of the members that raised."""
-        futures = [self.executor.submit(function, row) for row in rows] if self.executor else []
+        futures = [_submit(self.executor, function, row) for row in rows] if self.executor else []
         jobs = [future.result for future in futures] or [partial(function, row) for row in rows]
         answers, errors = {}, []
         try:
@@ -140,6 +143,15 @@ class BlackBox:
         except (TypeError, ValueError):
             found = type(answer).__name__
             raise InputError(f"{self.name} must return an array of numbers, not {found}.") from None
+
+
+def _submit(executor: Executor, function: Callable[..., Any], row: np.ndarray) -> Future:
+    """Start `function(row)`, as a call unlike any other: Dask would run equal members only once.
+
+    The call is made of standard parts, so that a worker needs neither hybrida nor torch.
+    """
+    call = SimpleNamespace(run=partial(function, row), token=uuid.uuid4().hex)
+    return executor.submit(methodcaller("run"), call)
 
 
 def _fixed_places(places: Tensor, geometry: Any, time: int) -> Tensor:

@@ -9,7 +9,7 @@ from pytorch_lightning import Callback
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from hybrida.core.atomic import save
+from hybrida.core.atomic import load, save
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
@@ -19,6 +19,9 @@ class AtomicCheckpoints(TorchCheckpointIO):
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         save(checkpoint, Path(path))
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return load(Path(path))
 
 
 class Interrupts(Callback):

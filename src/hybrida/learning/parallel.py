@@ -45,8 +45,8 @@ def with_strategy(options: dict[str, Any]) -> dict[str, Any]:
         return options if chosen else options | {"plugins": [*plugins, LightningEnvironment()]}
     if strategy not in ("auto", "ddp"):
         raise InputError(
-            f"strategy must be auto or ddp, not {strategy!r}. Several processes need a script or "
-            "the command line, and not a notebook."
+            f"strategy must be auto or ddp, not {strategy!r}. For several processes, run a script "
+            "or the command line: a notebook cannot start them."
         )
     # The buffers hold the record, so they are sent once and not at every step.
     return options | {"strategy": DDPStrategy(broadcast_buffers=False)}

@@ -12,6 +12,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
 from hybrida.core.errors import DivergenceError, InputError
@@ -262,7 +263,10 @@ def fit(
     }
     with _quiet(), Interrupts() as interrupts:
         options = parallel.with_strategy(settings | options)
-        trainer = pl.Trainer(callbacks=[*callbacks, interrupts], **options)
+        try:
+            trainer = pl.Trainer(callbacks=[*callbacks, interrupts], **options)
+        except (TypeError, ValueError, MisconfigurationException) as error:
+            raise InputError(f"Lightning refuses the trainer's options: {error}") from None
         resumed = checkpoint if checkpoint is not None and checkpoint.exists() else None
         ticks = range(math.ceil(recipe.steps / settings["max_epochs"]))
         trainer.fit(learner, ticks, range(1), ckpt_path=resumed, weights_only=True)

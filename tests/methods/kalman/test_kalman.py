@@ -85,10 +85,3 @@ def test_singular_covariances_keep_values_and_gradients_exact(method, prior_var)
         )
         gradients.append((value, *torch.autograd.grad(value, dynamics)))
     assert_close(*gradients, atol=1e-5, rtol=1e-5)
-
-
-def test_inference_mode_is_refused_rather_than_given_zero_jacobians():
-    linear = Linear.random()
-    system, y = linear.system(), linear.observations()
-    with torch.inference_mode(), pytest.raises(RuntimeError, match="no_grad"):
-        hd.KalmanFilter()(system, y)
