@@ -21,6 +21,7 @@ trust: false      # let a stored run name code outside hybrida
 device: cpu
 dtype: float32
 threads: null     # null: one for small states, where more only slow each other, else all
+compile: auto     # true, false, or auto: where a filter has cycles enough to repay the compiling
 
 model: null       # the physical model, if there is one
 method: null      # null: the learner's own, or the one that the run was trained for

@@ -1,38 +1,30 @@
-"""Differentiable data assimilation in PyTorch."""
+"""Differentiable data assimilation in PyTorch.
 
-from pathlib import Path as _Path
+The names are those of `_public`, which loads at first use, so that `hybrida --help` needs no torch.
+"""
 
-from hybrida import learning, models, scores, surrogates
-from hybrida.core.black_box import BlackBox
-from hybrida.core.climate import Spectral, climate_covariance
-from hybrida.core.covariance import Covariance, Dense, Diagonal, LowRank, TimeVarying
-from hybrida.core.dynamics import ODE
-from hybrida.core.errors import DivergenceError, InputError
-from hybrida.core.estimate import Estimate, State
-from hybrida.core.geometry import Grid, Points, Ring
-from hybrida.core.memory import with_coloured_noise, with_history
-from hybrida.core.observation import Observation
-from hybrida.core.operators import Identity, Interpolation, Selection
-from hybrida.core.simulation import rollout, simulate
-from hybrida.core.spatial import Kernel, Stationary
-from hybrida.core.sphere import Sphere
-from hybrida.core.state_dependent import StateDependent
-from hybrida.core.system import Gaussian, StateSpace
-from hybrida.core.unknowns import Unknown
-from hybrida.methods.augmentation import Augmented
-from hybrida.methods.ensemble import *
-from hybrida.methods.inverse import *
-from hybrida.methods.kalman import *
-from hybrida.methods.particle import *
-from hybrida.methods.quality import QualityControl
-from hybrida.methods.variational import *
+import importlib as _importlib
+import typing as _typing
 
+if _typing.TYPE_CHECKING:
+    from hybrida._public import *
+else:
 
-def load(run: str | _Path, trust: bool = False) -> StateSpace:
-    """The trained system of the run folder `run`, on the CPU, frozen, and in the data's units.
+    def __getattr__(name: str) -> object:
+        if name == "data":  # it needs pandas and xarray
+            return _importlib.import_module("hybrida.data")
+        if name == "__version__":
+            return _importlib.import_module("importlib.metadata").version("hybrida")
+        if name != "__all__" and name.startswith("_"):
+            raise AttributeError(f"module 'hybrida' has no attribute {name!r}")
+        if name in ("learning", "models", "scores", "surrogates"):
+            return _importlib.import_module(f"hybrida.{name}")
+        public = _importlib.import_module("hybrida._public")
+        names = [each for each in vars(public) if not each.startswith("_")]
+        globals().update({each: getattr(public, each) for each in names}, __all__=names)
+        if name not in globals():
+            raise AttributeError(f"module 'hybrida' has no attribute {name!r}")
+        return globals()[name]
 
-    Only weights and hybrida's own classes are loaded, unless you `trust` the run's config.
-    """
-    from hybrida.app.folder import open_run
-
-    return open_run(run, trust).system
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "data"]

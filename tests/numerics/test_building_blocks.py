@@ -35,7 +35,7 @@ def test_matrix_function_has_a_gradient_at_repeated_eigenvalues(function):
 @pytest.mark.parametrize("shape", [(3, 5), (5, 3)])
 def test_identity_plus_gram_matches_the_dense_matrix_from_either_side(shape):
     factor, eye = draw(*shape), torch.eye(shape[0]).double()
-    gram, matrix = IdentityPlusGram(factor), eye + factor @ factor.T
+    gram, matrix = IdentityPlusGram.of(factor), eye + factor @ factor.T
     root = gram.inverse_root(eye)
     assert_close((root, root @ matrix @ root, gram.log_det), (root.T, eye, matrix.logdet()))
 

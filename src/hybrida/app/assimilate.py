@@ -19,7 +19,7 @@ from hybrida.app.streaming import Part, Stream
 from hybrida.app.style import Plot
 from hybrida.app.systems import known_variance
 from hybrida.app.tracker import Tracker
-from hybrida.app.tuning import make_method, tune
+from hybrida.app.tuning import hasten, make_method, tune
 from hybrida.core.errors import check_positive
 from hybrida.core.estimate import Estimate, State
 from hybrida.core.operators import Identity, Selection
@@ -49,6 +49,7 @@ def assimilate(
     name = "physical" if stored is None else "learned"
     future = record.future(horizon) if forecast else None  # it may fail, so before the work
     system, method = _prepare(settings, problem, stored, folder, tracker, horizon)
+    hasten(method, settings, len(record.values))
     view = _View(system, problem, settings)
     generator = seeded(settings["seed"], device=problem.train.y.device)
 

@@ -16,7 +16,7 @@ from hybrida.app.report import Findings
 from hybrida.app.scoring import Samples, Scores
 from hybrida.app.settings import Settings, merged, option, with_method
 from hybrida.app.tracker import Tracker
-from hybrida.app.tuning import make_method, tune
+from hybrida.app.tuning import hasten, make_method, tune
 from hybrida.core.errors import DivergenceError, InputError, check_count
 from hybrida.core.operators import Identity
 from hybrida.core.system import StateSpace
@@ -111,6 +111,7 @@ def _tune_and_score(
     if keep is not None:
         keep.save_model(problem.storable(system, settings), problem.frame, tuning, problem.layout())
     method = make_method(settings["method"], tuning, problem.test.y)
+    hasten(method, settings, problem.test.y.shape[-2])
     with console.progress(f"Scoring {name}", None):
         try:
             result, estimate = scoring.score_assimilation(system, method, settings, problem)

@@ -21,7 +21,7 @@ from hybrida.app.problem import Problem, is_twin
 from hybrida.app.settings import Settings
 from hybrida.app.systems import make_system
 from hybrida.app.tracker import Tracker
-from hybrida.app.tuning import starting_tuning
+from hybrida.app.tuning import hasten, starting_tuning
 from hybrida.core.covariance import Covariance, Dense, Diagonal, as_covariance
 from hybrida.core.errors import DivergenceError, InputError, check_choice
 from hybrida.core.geometry import Grid
@@ -97,12 +97,14 @@ def _prepare(
     y = problem.train.y
     system = problem.observed_by(_untrained(settings, problem).to(y), settings)
     objective = _objective(settings, problem, system).to(y)
+    recipe = learning.Recipe(**settings["training"])
+    hasten(objective.method, settings, recipe.steps * recipe.rows // objective.repeats)
     fit = partial(
         learning.fit,
         system,
         objective,
         _rows_seen(settings["learner"]["sees"], problem, system),
-        learning.Recipe(**settings["training"]),
+        recipe,
         seed=settings["seed"],
         checkpoint=checkpoint,
         **team.trainer_options(settings),

@@ -14,9 +14,12 @@ from hybrida.app.systems import climate
 from hybrida.core.errors import InputError, check_choice
 from hybrida.core.system import StateSpace
 from hybrida.learning.tuning import compass_search, prediction_loss
+from hybrida.methods.ensemble import EnsembleFilter
 from hybrida.methods.method import Method
 
 _WARM_UP = 48
+_WORTH_COMPILING = 25_000
+"""Cycles, not seconds, so that a seed gives the same rounding on a busy machine."""
 _STRIDES = {"model_noise": 4.0, "obs_noise": 4.0, "background_var": 2.0, "inflation": 2.5}
 
 
@@ -34,6 +37,16 @@ def make_method(node: Any, tuning: Mapping[str, Any], like: Tensor) -> Method:
     if not isinstance(method, Method):
         raise InputError(f"method must be an assimilation method, not {type(method).__name__}.")
     return method.to(like)
+
+
+def hasten(method: Method | None, settings: Settings, cycles: int) -> None:
+    """Compile `method` if the job says so, or leaves it open and has that many `cycles` to run."""
+    wanted = settings["compile"]
+    if not isinstance(wanted, bool) and wanted != "auto":
+        raise InputError(f"compile must be true, false or auto, not {wanted!r}.")
+    pays = isinstance(method, EnsembleFilter) and cycles >= _WORTH_COMPILING
+    if method is not None and (pays if wanted == "auto" else wanted):
+        method.compile()
 
 
 def tune(

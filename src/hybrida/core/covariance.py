@@ -101,11 +101,16 @@ class Covariance(nn.Module):
     __radd__ = __add__
 
 
+def diagonal_scales(var: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    """The factors (..., 1, m) that whiten errors of variances `var` (..., m), and their log_det."""
+    var = torch.where(present, var, 1)
+    return (present * var.rsqrt()).unsqueeze(-2), var.log().sum(-1)
+
+
 def diagonal_whitener(var: Tensor, present: Tensor) -> Whitener:
     """The whitener of independent errors with variances `var` (..., m)."""
-    var = torch.where(present, var, 1)
-    scale = (present * var.rsqrt()).unsqueeze(-2)
-    return Whitener(lambda rows: rows * scale, var.log().sum(-1))
+    scale, log_det = diagonal_scales(var, present)
+    return Whitener(lambda rows: rows * scale, log_det)
 
 
 class Diagonal(Covariance):
@@ -152,6 +157,9 @@ class Dense(Covariance):
         self.learn = learn
         if not learn:
             hold(self, "matrix", matrix)
+            # Asked once, so that no draw waits for a GPU. The margin allows for a later .float().
+            wide = matrix.detach().double()
+            self._regular = bool((cholesky(wide).diagonal() ** 2 > 1e-4 * wide.diagonal()).all())
             return
         factor = cholesky(matrix.detach())
         if factor.isnan().any():
@@ -180,6 +188,8 @@ class Dense(Covariance):
             unit = self.lower.tril(-1) + identity(self.size, self.lower)
             return self.scale().unsqueeze(-1) * unit
         matrix = symmetrise(self.matrix.double())
+        if self._regular:
+            return cholesky(matrix)
         factor, singular = torch.linalg.cholesky_ex(matrix)
         return symmetric_root(matrix) if singular else factor
 
@@ -289,7 +299,7 @@ class Sum(Covariance):
         base = diagonal_whitener(_total(variances), present)
         if not factors:
             return base
-        update = IdentityPlusGram(base.apply(torch.cat(factors, dim=-1).mT).mT)
+        update = IdentityPlusGram.of(base.apply(torch.cat(factors, dim=-1).mT).mT)
         log_det = base.log_det + update.log_det.to(like.dtype)
         return Whitener(lambda rows: update.inverse_root(base.apply(rows)), log_det)
 

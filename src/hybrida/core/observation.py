@@ -1,13 +1,17 @@
 """One row of observations, in the form that every analysis step takes."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hybrida.core.covariance import Whitener, as_covariance
+from hybrida.core.covariance import Diagonal, Whitener, as_covariance, diagonal_scales
+
+_BLOCK = 2**16
+"""The observations that are prepared at a time."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Observation:
     present: Tensor
     whitener: Whitener
     time: int = 0
+    _known: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, y: Tensor, noise: Any, time: int = 0) -> "Observation":
@@ -31,10 +36,38 @@ class Observation:
         # Replaced before any arithmetic: a NaN that is masked later still poisons the gradient.
         return cls(torch.where(present, y, 0), present, whitener, time)
 
+    @staticmethod
+    def rows(y: Tensor, noise: Any, start: int = 0) -> Iterator["Observation"]:
+        """`Observation.of` each row of `y` (..., T, m), the first at time `start`."""
+        noise = as_covariance(noise, "obs_noise")
+        if type(noise) is not Diagonal:
+            yield from (Observation.of(row, noise, t) for t, row in enumerate(y.unbind(-2), start))
+            return
+        # Independent errors are prepared for many rows at once, which saves a tenth of a cycle.
+        for block in y.split(max(1, _BLOCK // max(1, y[..., :1, :].numel())), -2):
+            block = block.movedim(-2, 0)
+            present = ~block.isnan()
+            scales, log_dets = diagonal_scales(noise.diagonal(y), present)
+            series = torch.where(present, block, 0), present, scales, log_dets
+            some = present.any(-1).reshape(len(block), -1).all(-1)
+            filled = some.tolist() if y.is_cpu else [False] * len(block)  # only there is it free
+            extra = filled, _normalisation(present, log_dets)
+            for values, seen, scale, log_det, full, constant in zip(*series, *extra, strict=True):
+                observation = Observation(values, seen, Whitener(scale.mul, log_det), start)
+                observation._known.update(filled=full, normalisation=constant)
+                yield observation
+                start += 1
+
     @property
     def any(self) -> Tensor:
         """Whether (...) anything was observed."""
         return self.present.any(-1)
+
+    def where_any(self, observed: Tensor, otherwise: Tensor | float) -> Tensor:
+        """`observed` (..., j, k) in the problems where anything was observed, else `otherwise`."""
+        if self._known.get("filled"):
+            return observed
+        return torch.where(self.any[..., None, None], observed, otherwise)
 
     def whiten(self, rows: Tensor) -> Tensor:
         """Scale differences `rows` (..., k, m) to unit observation error."""
@@ -50,6 +83,11 @@ class Observation:
         `squares` (...) is the departure's squared Mahalanobis length, and `log_det` (...) the
         log-determinant of its covariance after whitening.
         """
-        count = self.present.sum(-1).to(squares.dtype)
-        total = count * math.log(2 * math.pi) + self.whitener.log_det + log_det + squares
-        return (-total / 2).to(self.values.dtype)
+        known = self._known.get("normalisation")
+        constant = _normalisation(self.present, self.whitener.log_det) if known is None else known
+        return constant.sub(squares + log_det, alpha=0.5).type_as(self.values)
+
+
+def _normalisation(present: Tensor, log_det: Tensor) -> Tensor:
+    """The log-density (...) of no departure under the observation errors alone, in float64."""
+    return (present.sum(-1).double() * math.log(2 * math.pi) + log_det) / -2

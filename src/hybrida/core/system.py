@@ -106,6 +106,11 @@ class StateSpace(nn.Module):
         varying = any(noise is not None and noise.at(0) is not noise for noise in noises)
         return not (self._timed_dynamics or self._timed_observe or varying)
 
+    @property
+    def observes_in_time(self) -> bool:
+        """Whether `observe` takes the time."""
+        return self._timed_observe
+
     def replace(self, **parts: Any) -> "StateSpace":
         """A system that shares all its parts with this one, except those given."""
         names = ("dynamics", "observe", "prior", "obs_noise", "model_noise", "geometry")

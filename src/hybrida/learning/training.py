@@ -17,6 +17,7 @@ from torch import Tensor
 
 from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.estimate import State
+from hybrida.core.quiet import silenced
 from hybrida.core.system import StateSpace
 from hybrida.learning import parallel
 from hybrida.learning.checkpoints import AtomicCheckpoints, Interrupts
@@ -290,14 +291,9 @@ def fit(
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Without Lightning's banners and tips, and its warnings about data loaders."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|torch.optim")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+    with (
+        silenced("pytorch_lightning", "lightning_fabric", below=logging.WARNING),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", module="pytorch_lightning|torch.optim")
+        yield

@@ -1,14 +1,21 @@
 """The forecast-analysis loop that every sequential method runs on."""
 
-import torch
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
+from hybrida.methods.compiled import CompiledCycle
 from hybrida.methods.method import Method, Run, Series
+from hybrida.methods.series import Rows
 
 
 class Filter(Method):
     """A method that takes one row at a time. A subclass gives the four steps below."""
+
+    compiled = False
+    """Set by `compile`, and cleared if that fails."""
 
     def start(self, run: Run) -> Belief:
         """The belief at the first row, before its observation."""
@@ -23,25 +30,46 @@ class Filter(Method):
         raise NotImplementedError
 
     def report(self, belief: Belief) -> Series:
-        """The `mean` and `var` (..., n) of `belief`, and whatever else is kept of each analysis."""
+        """The `mean` and `var` (..., n) of `belief`, and whatever else is kept of each analysis.
+
+        `members` (..., members, n) may stand for both, as `predicted_members` may in `analyse`.
+        """
         raise NotImplementedError
 
     def finish(self, run: Run, series: Series, belief: Belief) -> Series:
         """Revise the stacked series (..., T, ...) after the last row, as a smoother does."""
         return series
 
+    def cycle(
+        self, run: Run, belief: Belief | None, observation: Observation
+    ) -> tuple[Belief, Series]:
+        """Forecast to the row of `observation` and analyse it. Gives the belief, and its report."""
+        if belief is None:
+            belief = self.start(run)
+        else:
+            belief = self.forecast(run, belief, observation.time - 1)
+        before = self.report(belief)
+        belief, fit = self.analyse(run, belief, observation)
+        forecast = {f"forecast_{k}": before[k] for k in ("mean", "var", "members") if k in before}
+        return belief, forecast | fit | self.report(belief)
+
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
-        rows = []
-        for observation in run.observations():
-            if belief is None:
-                belief = self.start(run)
-            else:
-                belief = self.forecast(run, belief, observation.time - 1)
-            before = self.report(belief)
-            belief, fit = self.analyse(run, belief, observation)
-            forecast = {f"forecast_{k}": before[k] for k in ("mean", "var") if k in before}
-            rows.append(forecast | fit | self.report(belief))
+        rows = Rows(run.time_axis)
+        for cycle in self._cycles(run):
+            belief, row = cycle(belief)
+            rows.append(row)
             run.progress(1)
         assert belief is not None  # y has at least one row
-        series = {k: torch.stack([row[k] for row in rows], run.time_axis) for k in rows[0]}
-        return self.finish(run, series, belief), belief
+        return self.finish(run, rows.series(), belief), belief
+
+    def _cycles(self, run: Run) -> Iterator[Callable[[Belief | None], tuple[Belief, Series]]]:
+        if not self.compiled:
+            yield from (partial(self.cycle, run, observation=each) for each in run.observations())
+            return
+        compiled = CompiledCycle(self.cycle, run)
+        for time, y in enumerate(run.y.movedim(-2, 0).contiguous(), run.start):
+            yield partial(compiled, y=y, time=time)
+        if compiled.failure is not None:
+            self.compiled = False
+            name = type(self).__name__
+            warnings.warn(f"{name} runs uncompiled: {compiled.failure}.", stacklevel=2)

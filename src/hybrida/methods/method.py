@@ -1,8 +1,9 @@
 """What all methods share: the call, the checks on its input, and the assembly of the estimate."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,10 +14,8 @@ from hybrida.core.observation import Observation
 from hybrida.core.parameters import as_tensor
 from hybrida.core.simulation import check_finite
 from hybrida.core.system import StateSpace
+from hybrida.methods.series import Series
 from hybrida.numerics.random import Randomness
-
-Series = dict[str, Tensor]
-"""Values named after the fields of `Estimate`. Other names end up in `Estimate.extras`."""
 
 T = TypeVar("T")
 
@@ -48,8 +47,7 @@ class Run:
 
     def observations(self) -> Iterator[Observation]:
         """The rows of `y`, in order."""
-        for time, row in enumerate(self.y.unbind(-2), self.start):
-            yield Observation.of(row, self.system.obs_noise, time)
+        return Observation.rows(self.y, self.system.obs_noise, self.start)
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """The result of `compute`, worked out only the first time that this run asks for `key`."""
@@ -109,6 +107,19 @@ class Method(nn.Module):
         named = {f.name: series.pop(f.name) for f in fields(Estimate) if f.name in series}
         return Estimate(**named, extras=series, state=State(start + y.shape[-2], belief))
 
+    def compile(self) -> Self:  # type: ignore[override]
+        """Run this filter's cycle through `torch.compile` from now on, and return the method.
+
+        Results and gradients stay the same, up to rounding. Each new shape or model costs 10 to
+        40 s at first. What cannot be compiled runs as before, with one warning that says why.
+        """
+        filters: list[Any] = [part for part in self.modules() if hasattr(part, "compiled")]
+        for part in filters:
+            part.compiled = True
+        if not filters:
+            warnings.warn(f"{type(self).__name__} runs uncompiled: it is no filter.", stacklevel=2)
+        return self
+
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
         """The series (..., T, ...) for the rows of `run`, and the belief to carry on from."""
         raise NotImplementedError
@@ -117,7 +128,7 @@ class Method(nn.Module):
         # A smoother spreads NaN back in time, so the causal series are asked first.
         for names in (("forecast_mean", "filter_mean", "log_likelihoods"), ("mean", "var")):
             parts = [series[k].reshape(*run.y.shape[:-1], -1) for k in names if k in series]
-            finite = torch.stack([part.isfinite().all(-1) for part in parts]).all(0)
+            finite = torch.stack([part.detach().sum(-1) for part in parts]).isfinite().all(0)
             check_finite(finite, f"{type(self).__name__}'s estimate", _REMEDY, run.start)
 
 

@@ -12,6 +12,7 @@ from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Method, Run, Series
+from hybrida.methods.series import summarise
 from hybrida.numerics.random import seeded
 
 
@@ -68,6 +69,6 @@ class QualityControl(Method):
         trial = run.once("quality", lambda: replace(run, generator=seeded(0), _kept={}))
         values, time, noise = observation.values, observation.time, run.system.obs_noise
         blank = Observation.of(torch.full_like(values, torch.nan), noise, time)
-        _, fit = self.method.analyse(trial, dict(belief), blank)
+        fit = summarise(self.method.analyse(trial, dict(belief), blank)[1])
         spread = (fit["predicted_var"] + noise.at(time).diagonal(values)).sqrt()
         return torch.where(observation.present, (values - fit["predicted_mean"]) / spread, 0)

@@ -66,8 +66,7 @@ class Windowed(Method):
             start = max(0, new + self.shift - self.window)
             finished = end == new + self.shift
             advance = max(0, end + self.shift - self.window) - start if finished else 0
-            noise = run.system.obs_noise
-            fresh = [Observation.of(row, noise, t) for t, row in enumerate(rows.unbind(-2), new)]
+            fresh = list(Observation.rows(rows, run.system.obs_noise, new))
             following, series = self.analyse(
                 run, belief, Window(start, end - start, fresh, advance)
             )

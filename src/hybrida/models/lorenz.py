@@ -6,6 +6,8 @@ from torch import Tensor
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import check_count
 from hybrida.core.parameters import hold_physical
+from hybrida.numerics.integrators import INTEGRATORS
+from hybrida.numerics.rings import shifted
 
 
 class Lorenz63(ODE):
@@ -29,9 +31,19 @@ class Lorenz63(ODE):
         hold_physical(self, sigma=sigma, rho=rho, beta=beta)
 
     def tendency(self, x: Tensor) -> Tensor:
-        a, b, c = x.split(1, dim=-1)
-        rates = [self.sigma * (b - a), a * (self.rho - c) - b, a * b - self.beta * c]
-        return torch.cat(rates, dim=-1).to(x.dtype)
+        return torch.cat(self._rates(*x.split(1, dim=-1)), dim=-1).to(x.dtype)
+
+    def advance(self, x: Tensor) -> Tensor:
+        if type(self).tendency is not Lorenz63.tendency:
+            return super().advance(x)
+        # With the short axis first, each variable lies in one piece of memory.
+        step, z = INTEGRATORS[self.integrator], x.unsqueeze(-1).movedim(-2, 0).contiguous()
+        for _ in range(self.steps):
+            z = step(lambda z: torch.stack(self._rates(*z.unbind(0))), z, self.dt)
+        return z.movedim(0, -2).squeeze(-1).to(x.dtype).contiguous()
+
+    def _rates(self, a: Tensor, b: Tensor, c: Tensor) -> list[Tensor]:
+        return [self.sigma * (b - a), a * (self.rho - c) - b, a * b - self.beta * c]
 
 
 class Lorenz96(ODE):
@@ -55,5 +67,5 @@ class Lorenz96(ODE):
         hold_physical(self, forcing=forcing)
 
     def tendency(self, x: Tensor) -> Tensor:
-        advection = (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1)
-        return advection - x + self.forcing.to(x.dtype)
+        ahead, two_back, back = shifted(x, (1, -2, -1))
+        return torch.addcmul(self.forcing.type_as(x) - x, ahead - two_back, back)

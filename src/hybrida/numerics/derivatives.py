@@ -37,11 +37,6 @@ class Linearisation:
                 "This needs derivatives of the model, which torch.inference_mode() switches off. "
                 "Use torch.no_grad() instead, or Trainer(inference_mode=False) in Lightning."
             )
-        if torch.is_inference_mode_enabled():  # every derivative would silently be zero
-            raise RuntimeError(
-                "Tangents and adjoints need autograd, which torch.inference_mode() switches off. "
-                "Use torch.no_grad(), or in Lightning Trainer(inference_mode=False)."
-            )
         self._differentiable = differentiable
         with torch.enable_grad():
             attached = differentiable and x.requires_grad

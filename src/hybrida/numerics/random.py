@@ -6,7 +6,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Randomness = torch.Generator | Sequence[torch.Generator] | None
+Request = tuple[Callable[..., Tensor], tuple[int, ...], torch.dtype, torch.device]
+
+
+class Recorder:
+    """Draws from `generator`, and lists the `requests`, so that they can be drawn ahead."""
+
+    def __init__(self, generator: "Randomness") -> None:
+        self.generator = generator
+        self.requests: list[Request] = []
+
+    def repeat(self) -> list[Tensor]:
+        """New draws for the same requests."""
+        return [_draw(*request, self.generator) for request in self.requests]
+
+
+class Drawn:
+    """Hands out `draws` in order. A compiled function can take these, but not a generator."""
+
+    def __init__(self, draws: Sequence[Tensor]) -> None:
+        self.draws = list(draws)
+
+
+Randomness = torch.Generator | Sequence[torch.Generator] | Recorder | Drawn | None
 """A sequence holds one generator for each entry of the first batch axis. Each entry then gets
 the numbers that it would get when run alone."""
 
@@ -19,25 +41,33 @@ def seeded(*keys: int, device: torch.device | str = "cpu") -> torch.Generator:
 
 def normal(shape: Sequence[int], like: Tensor, generator: Randomness = None) -> Tensor:
     """Standard normal draws with the dtype and device of `like`."""
-    return _draw(torch.randn, tuple(shape), like, generator)
+    return _draw(torch.randn, tuple(shape), like.dtype, like.device, generator)
 
 
 def uniform(shape: Sequence[int], like: Tensor, generator: Randomness = None) -> Tensor:
     """Uniform draws on [0, 1) with the dtype and device of `like`."""
-    return _draw(torch.rand, tuple(shape), like, generator)
+    return _draw(torch.rand, tuple(shape), like.dtype, like.device, generator)
 
 
 def _draw(
-    sampler: Callable[..., Tensor], shape: tuple[int, ...], like: Tensor, generator: Randomness
+    sampler: Callable[..., Tensor],
+    shape: tuple[int, ...],
+    dtype: torch.dtype,
+    device: torch.device,
+    generator: Randomness,
 ) -> Tensor:
+    if isinstance(generator, Drawn):
+        return generator.draws.pop(0)
+    if isinstance(generator, Recorder):
+        generator.requests.append((sampler, shape, dtype, device))
+        return _draw(sampler, shape, dtype, device, generator.generator)
     if generator is None:
-        return sampler(shape, dtype=like.dtype, device=like.device)
+        return sampler(shape, dtype=dtype, device=device)
     if isinstance(generator, torch.Generator):
-        draws = sampler(shape, generator=generator, dtype=like.dtype, device=generator.device)
-        return draws.to(like.device)
+        return sampler(shape, generator=generator, dtype=dtype, device=generator.device).to(device)
     if len(generator) != shape[0]:
         raise ValueError(
             f"Got {len(generator)} generators for a first batch axis of {shape[0]}. "
             "Give one generator, or one for each entry."
         )
-    return torch.stack([_draw(sampler, shape[1:], like, each) for each in generator])
+    return torch.stack([_draw(sampler, shape[1:], dtype, device, each) for each in generator])

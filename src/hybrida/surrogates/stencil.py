@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrida.core.errors import check_count
+from hybrida.numerics.rings import shifted
 from hybrida.surrogates.base import Surrogate
 from hybrida.surrogates.dense import perceptron
 
@@ -16,7 +17,7 @@ def neighbours(z: Tensor, radius: int) -> Tensor:
 
     The short axis comes first, so that the arithmetic runs along the long one.
     """
-    return torch.stack([z.roll(-offset, -1) for offset in range(-radius, radius + 1)]).flatten(1)
+    return torch.stack(shifted(z, range(-radius, radius + 1))).flatten(1)
 
 
 class LinearConv(Surrogate):

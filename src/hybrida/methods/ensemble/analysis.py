@@ -14,8 +14,9 @@ from hybrida.methods.ensemble.domains import Domains
 from hybrida.methods.ensemble.local import local_increments
 from hybrida.methods.ensemble.localization import Tapers
 from hybrida.methods.ensemble.members import Analysis, anomalies
-from hybrida.numerics.matrices import IdentityPlusGram, cholesky, cholesky_log_det, identity
+from hybrida.numerics.matrices import IdentityPlusGram, identity, solve_positive
 from hybrida.numerics.random import Randomness, normal
+from hybrida.numerics.samples import centred
 
 
 def enkf_analysis(
@@ -51,19 +52,26 @@ def denkf_analysis(
     return Analysis(ensemble + increment, log_likelihood)
 
 
-def etkf_analysis(ensemble: Tensor, predicted: Tensor, observation: Observation) -> Analysis:
+def etkf_analysis(
+    ensemble: Tensor, predicted: Tensor, observation: Observation, likelihood: bool = True
+) -> Analysis:
     """The symmetric square-root filter, which gives the Kalman mean and covariance exactly."""
     scale = (ensemble.shape[-2] - 1) ** -0.5
-    mean, centre = ensemble.mean(-2, keepdim=True), predicted.mean(-2, keepdim=True)
-    spread = observation.whiten(predicted - centre).double() * scale
+    mean, prior = centred(ensemble)
+    centre, observed = (mean, prior) if predicted is ensemble else centred(predicted)
+    spread = observation.whiten(observed).double() * scale
     departure = observation.departures(centre).double()
-    precision = IdentityPlusGram(spread)
+    precision = IdentityPlusGram.of(spread, likelihood)
     half_weights = precision.inverse_root(departure @ spread.mT)
-    weights = precision.inverse_root(half_weights).to(ensemble.dtype) * scale
-    prior = ensemble - mean
-    squares = departure.square().sum((-2, -1)) - half_weights.square().sum((-2, -1))
-    log_likelihood = observation.log_density(squares, precision.log_det)
-    return Analysis(mean + weights @ prior + precision.inverse_root(prior.mT).mT, log_likelihood)
+    updated = precision.transform(precision.inverse_root(half_weights), prior, scale).add_(mean)
+    if not likelihood:
+        return Analysis(updated, None)
+    squares = _squares(departure) - _squares(half_weights)
+    return Analysis(updated, observation.log_density(squares, precision.log_det))
+
+
+def _squares(row: Tensor) -> Tensor:
+    return torch.linalg.vecdot(row, row).squeeze(-1)
 
 
 def serial_analysis(
@@ -113,27 +121,26 @@ def increments(
         return local_increments(ensemble, predicted, observation, departures, tapers)
     members, m = predicted.shape[-2:]
     scale = (members - 1) ** -0.5
-    state, observed = anomalies(ensemble), anomalies(predicted).double() * scale
-    departures = departures.double()
+    state = anomalies(ensemble)
+    observed = state if predicted is ensemble else anomalies(predicted)
+    observed, departures = observed.double() * scale, departures.double()
     departure = departures.mean(-2, keepdim=True)
     if tapers is not None:
-        cross = state.mT.double() @ (observed * scale) * tapers.for_columns(state.shape[-1])
-        among = observed.mT @ observed * tapers.observed
-        factor = cholesky(identity(m, among) + observation.whiten(observation.whiten(among).mT))
-        solved = torch.cholesky_solve(departures.mT, factor).mT
-        increment = (solved @ observation.whiten(cross).mT).to(state.dtype)
+        among = observed.mT @ observed
+        cross = among if predicted is ensemble else state.mT.double() @ (observed * scale)
+        cross = observation.whiten(cross * tapers.for_columns(state.shape[-1]))
+        among = observation.whiten(observation.whiten(among * tapers.observed).mT)
+        solved, log_det = solve_positive(identity(m, among) + among, departures)
         squares = (solved.mean(-2, keepdim=True) * departure).sum((-2, -1))
-        return increment, observation.log_density(squares, cholesky_log_det(factor))
+        return (solved @ cross.mT).to(state.dtype), observation.log_density(squares, log_det)
     spread = observation.whiten(observed)
     if members <= m:
-        factor = cholesky(identity(members, spread) + spread @ spread.mT)
-        gain = torch.cholesky_solve(spread, factor).mT
+        gain, log_det = solve_positive(identity(members, spread) + spread @ spread.mT, spread.mT)
     else:
-        factor = cholesky(identity(m, spread) + spread.mT @ spread)
-        gain = torch.cholesky_solve(spread.mT, factor)
+        gain, log_det = solve_positive(identity(m, spread) + spread.mT @ spread, spread)
+        gain = gain.mT
     squares = ((departure - departure @ gain @ spread) * departure).sum((-2, -1))
-    increment = chain(departures, gain * scale, state)
-    return increment, observation.log_density(squares, cholesky_log_det(factor))
+    return chain(departures, gain * scale, state), observation.log_density(squares, log_det)
 
 
 def chain(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from hybrida.methods.ensemble.localization import (
     Localization,
     Tapers,
 )
-from hybrida.methods.ensemble.members import Analysis, moments, rotate
+from hybrida.methods.ensemble.members import Analysis, rotate
 from hybrida.methods.ensemble.sampling import Sampling
 from hybrida.methods.ensemble.stacking import Stacked
 from hybrida.methods.filter import Filter
@@ -38,7 +38,7 @@ class EnsembleFilter(Filter):
         keep_ensemble: Return every analysis ensemble in `Estimate.ensemble`.
         local: Analyse each place by itself, in linear time, instead of tapering covariances.
         tile: Let the variables in one box of this side share a local analysis.
-        likelihood: Whether to compute it. A local analysis is faster without.
+        likelihood: Whether to compute it. An ETKF, and any local analysis, is faster without.
         inversion: `SubspaceInversion` or `PseudoInversion`, in place of the exact inverse.
         sampling: How the first ensemble and the model noise are drawn.
         perturbations: How observation errors are drawn, where the analysis needs draws.
@@ -126,20 +126,18 @@ class EnsembleFilter(Filter):
         belief = self.inflation.before(run, belief, observation, measure)
         prior = belief["ensemble"]
         predicted = measure(prior)
-        blocks = {"ensemble": prior, "earlier": belief.get("earlier")}
-        blocks["probe"] = self.inflation.probe(run, prior)
-        parts = {name: block for name, block in blocks.items() if block is not None}
-        joint = torch.cat(list(parts.values()), dim=-1) if len(parts) > 1 else prior
+        blocks = {"earlier": belief.get("earlier"), "probe": self.inflation.probe(run, prior)}
+        others = {name: block for name, block in blocks.items() if block is not None}
+        joint = torch.cat([prior, *others.values()], dim=-1) if others else prior
         joint, log_likelihood = self.update(run, joint, predicted, observation)
         if self.rotate:
-            observed = observation.any[..., None, None]
-            joint = torch.where(observed, rotate(joint, run.generator), joint)
-        sizes = [part.shape[-1] for part in parts.values()]
-        parts = dict(zip(parts, joint.split(sizes, -1) if sizes[1:] else [joint], strict=True))
-        probe = parts.pop("probe", None)
-        belief = self.inflation.after(belief | parts, prior, probe)
-        mean, var = moments(predicted)
-        fit = {"predicted_mean": mean, "predicted_var": var}
+            joint = observation.where_any(rotate(joint, run.generator), joint)
+        if others:
+            joint, *parts = joint.split([x.shape[-1] for x in (prior, *others.values())], -1)
+            others = dict(zip(others, parts, strict=True))
+        probe = others.pop("probe", None)
+        belief = self.inflation.after(belief | others | {"ensemble": joint}, prior, probe)
+        fit = {"predicted_members": predicted}
         if self.likelihood and log_likelihood is not None:
             fit["log_likelihoods"] = log_likelihood
         if "inflation" in belief:
@@ -148,8 +146,7 @@ class EnsembleFilter(Filter):
 
     def report(self, belief: Belief) -> Series:
         ensemble = belief["ensemble"]
-        mean, var = moments(ensemble)
-        return {"mean": mean, "var": var} | ({"ensemble": ensemble} if self.keep_ensemble else {})
+        return {"members": ensemble} | ({"ensemble": ensemble} if self.keep_ensemble else {})
 
     def localise(
         self, run: Run, predicted: Tensor, observation: Observation, local: bool = False
@@ -159,7 +156,7 @@ class EnsembleFilter(Filter):
         if taper is None:
             return None
         kept: dict[str, Any] = run.once(("localization", predicted.shape[-1]), dict)
-        if kept and system.is_autonomous:
+        if kept and not system.observes_in_time:  # only such an operator's places can move
             return kept["plan"]
         if isinstance(taper, CorrelationCutoff):
             threshold, taper = taper.threshold, taper.taper

@@ -11,7 +11,7 @@ from hybrida.core.parameters import Positive, as_tensor, hold
 from hybrida.methods.ensemble.analysis import increments
 from hybrida.methods.ensemble.cycle import EnsembleFilter
 from hybrida.methods.ensemble.localization import Localization
-from hybrida.methods.ensemble.members import anomalies, moments
+from hybrida.methods.ensemble.members import anomalies
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Run, Series
 
@@ -90,7 +90,7 @@ class EnOI(Filter):
         assert log_likelihood is not None
         fit = {
             "predicted_mean": centre,
-            "predicted_var": moments(predicted)[1],
+            "predicted_var": predicted.var(-2),
             "log_likelihoods": log_likelihood,
         }
         return belief | {"mean": mean + increment.squeeze(-2)}, fit

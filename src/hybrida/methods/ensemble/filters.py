@@ -61,7 +61,7 @@ class ETKF(EnsembleFilter):
         domains = self.localise(run, predicted, observation, local=True)
         if isinstance(domains, Domains):
             return letkf_analysis(ensemble, predicted, observation, domains)
-        return etkf_analysis(ensemble, predicted, observation)
+        return etkf_analysis(ensemble, predicted, observation, self.likelihood)
 
 
 class LETKF(ETKF):

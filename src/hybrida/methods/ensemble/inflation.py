@@ -54,7 +54,7 @@ class MultiplicativeInflation(Inflation):
         self, run: Run, belief: Belief, observation: Observation, measure: Measure
     ) -> Belief:
         ensemble = belief["ensemble"]
-        factor = torch.where(observation.any[..., None, None], self.factor().to(ensemble), 1)
+        factor = observation.where_any(self.factor.forward().type_as(ensemble), 1)
         return belief | {"ensemble": inflate(ensemble, factor)}
 
 
@@ -72,7 +72,7 @@ class AdditiveInflation(Inflation):
         if self.cov.size not in (None, n):
             raise InputError(f"The inflation's cov has size {self.cov.size}, the state {n}.")
         draws = self.cov.at(observation.time).sample(ensemble.unflatten(-1, (-1, n)), run.generator)
-        noise = anomalies(draws.flatten(-2)) * observation.any[..., None, None]
+        noise = observation.where_any(anomalies(draws.flatten(-2)), 0)
         return belief | {"ensemble": ensemble + noise}
 
 

@@ -9,12 +9,13 @@ from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.methods.ensemble.inflation import MultiplicativeInflation, as_inflation
-from hybrida.methods.ensemble.members import anomalies, inflate, moments, rotate
+from hybrida.methods.ensemble.members import anomalies, inflate, rotate
 from hybrida.methods.ensemble.sampling import Sampling
 from hybrida.methods.ensemble.stacking import Stacked, at_last_row, measure_rows
 from hybrida.methods.method import Run, Series
 from hybrida.methods.windowed import Window, Windowed
 from hybrida.numerics.matrices import identity, inverse_root
+from hybrida.numerics.samples import moments
 
 
 class Iterate(NamedTuple):

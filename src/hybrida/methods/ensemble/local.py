@@ -13,8 +13,8 @@ from torch import Tensor
 from hybrida.core.observation import Observation
 from hybrida.methods.ensemble.domains import Chunk, Domains
 from hybrida.methods.ensemble.members import Analysis, anomalies
-from hybrida.numerics.chebyshev import inverse_powers
-from hybrida.numerics.matrices import identity
+from hybrida.numerics.matrices import identity, inverse_powers
+from hybrida.numerics.samples import centred
 
 Step = Callable[[Tensor, Tensor, Tensor], Tensor]
 """From a domain's anomalies (..., q, members), its whitened observed anomalies (..., p, members)
@@ -31,9 +31,10 @@ def letkf_analysis(
         half, full = inverse_powers(spread, prior, tolerance)
         return half.add(_dot(full, departure.mT.contiguous() @ spread), alpha=scale)
 
-    mean, centre = ensemble.mean(-2, keepdim=True), predicted.mean(-2, keepdim=True)
-    table = _table(predicted - centre, observation, observation.departures(centre))
-    updated = _in_domains(step, ensemble - mean, table, domains)
+    mean, prior = centred(ensemble)
+    centre, observed = (mean, prior) if predicted is ensemble else centred(predicted)
+    table = _table(observed, observation, observation.departures(centre))
+    updated = _in_domains(step, prior, table, domains)
     return Analysis(mean + updated, _log_likelihood(table, 1, observation, domains))
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hybrida.numerics.random import Randomness, normal
+from hybrida.numerics.samples import moments
 
 
 class Analysis(NamedTuple):
@@ -20,12 +21,6 @@ def anomalies(ensemble: Tensor) -> Tensor:
     return ensemble - ensemble.mean(dim=-2, keepdim=True)
 
 
-def moments(ensemble: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the unbiased variance, each (..., n), of `ensemble` (..., members, n)."""
-    mean = ensemble.mean(dim=-2, keepdim=True)
-    return mean.squeeze(-2), (ensemble - mean).square().sum(-2) / (ensemble.shape[-2] - 1)
-
-
 def deviation(ensemble: Tensor) -> Tensor:
     """The standard deviation (..., 1, n); 1 where there is no spread, so that it can divide."""
     var = moments(ensemble)[1].unsqueeze(-2)
@@ -34,7 +29,8 @@ def deviation(ensemble: Tensor) -> Tensor:
 
 def inflate(ensemble: Tensor, factor: Tensor | float) -> Tensor:
     """Widen `ensemble` (..., members, n) about its mean, multiplying its spread by `factor`."""
-    return ensemble + (factor - 1) * anomalies(ensemble)
+    weight = factor.type_as(ensemble) if isinstance(factor, Tensor) else factor
+    return torch.lerp(ensemble.mean(dim=-2, keepdim=True), ensemble, weight)
 
 
 def random_frame(members: int, size: int, like: Tensor, generator: Randomness = None) -> Tensor:

@@ -14,6 +14,7 @@ from hybrida.methods.ensemble.localization import Localization
 from hybrida.methods.ensemble.stacking import Stacked, at_last_row, measure_rows
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Run, Series
+from hybrida.methods.series import summarise
 from hybrida.methods.windowed import Window, Windowed
 
 _ENDLESS = 2**40
@@ -80,7 +81,7 @@ class EnKS(Filter):
         return self.filter.report(belief)
 
     def finish(self, run: Run, series: Series, belief: Belief) -> Series:
-        last = self.filter.report({"ensemble": _by_row(self._held(belief), run.system.n)})
+        last = _report_rows(self.filter, self._held(belief), run.system.n)
         smoothed = {"filter_mean": series["mean"]}
         for name, values in last.items():
             held, rows = values.shape[run.time_axis], run.y.shape[-2]
@@ -142,10 +143,10 @@ class EnsembleSmoother(Windowed):
             Stacked.from_rows(window.observations),
             lambda joint: measure_rows(run.system, joint.split(n, -1), window.start),
         )
-        before = self.filter.report({"ensemble": _by_row(prior, n)})
-        series = self.filter.report({"ensemble": _by_row(belief["ensemble"], n)})
+        before = _report_rows(self.filter, prior, n)
+        series = _report_rows(self.filter, belief["ensemble"], n)
         series |= {f"forecast_{name}": before[name] for name in ("mean", "var")}
-        for name, values in fit.items():
+        for name, values in summarise(fit).items():
             if name.startswith("predicted_"):
                 series[name] = values.unflatten(-1, (window.length, -1))
             elif name == "log_likelihoods":
@@ -156,6 +157,6 @@ class EnsembleSmoother(Windowed):
         return self.filter.forecast(run, belief, last) if window.advance else belief, series
 
 
-def _by_row(joint: Tensor, n: int) -> Tensor:
-    """States that lie side by side, (..., members, rows n), as (..., rows, members, n)."""
-    return joint.unflatten(-1, (-1, n)).transpose(-3, -2)
+def _report_rows(method: Filter, joint: Tensor, n: int) -> Series:
+    """The series (..., rows, ...) of states that lie side by side, (..., members, rows n)."""
+    return summarise(method.report({"ensemble": joint.unflatten(-1, (-1, n)).transpose(-3, -2)}))

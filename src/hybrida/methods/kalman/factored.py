@@ -26,7 +26,7 @@ def factored_analysis(
     """
     seen = observation.whiten(responses).double()
     departure = observation.departures(predicted.unsqueeze(-2)).double()
-    precision = IdentityPlusGram(seen)
+    precision = IdentityPlusGram.of(seen)
     pull = precision.inverse_root(departure @ seen.mT)
     posterior = precision.inverse_root(modes.mT.double()).mT
     unexplained = departure.square().sum((-2, -1)) - pull.square().sum((-2, -1))

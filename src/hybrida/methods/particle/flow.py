@@ -10,7 +10,7 @@ from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.core.parameters import Positive
 from hybrida.methods.ensemble.analysis import etkf_analysis
-from hybrida.methods.ensemble.members import anomalies, deviation, inflate, moments
+from hybrida.methods.ensemble.members import anomalies, deviation, inflate
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Run, Series
 from hybrida.methods.particle.stein import stein_flow
@@ -120,7 +120,7 @@ class ParticleFlow(Filter):
         prior = inflate(forecast, torch.where(observed, self.inflation().to(forecast), 1))
         predicted = observe(prior)
         moved, last_step = flow_analysis(prior, observe, observation, self.steps, self.bandwidth)
-        fit = dict(zip(("predicted_mean", "predicted_var"), moments(predicted), strict=True))
+        fit = {"predicted_members": predicted}
         evidence = etkf_analysis(prior[..., :1], predicted, observation).log_likelihood
         assert evidence is not None
         fit["log_likelihoods"] = evidence
@@ -128,5 +128,5 @@ class ParticleFlow(Filter):
         return {"ensemble": torch.where(observed, moved, forecast)}, fit
 
     def report(self, belief: Belief) -> Series:
-        summary = dict(zip(("mean", "var"), moments(belief["ensemble"]), strict=True))
+        summary = {"members": belief["ensemble"]}
         return summary | belief if self.keep_ensemble else summary

@@ -1,0 +1,38 @@
+"""Everything that `import hybrida` offers."""
+
+from pathlib import Path as _Path
+
+from hybrida import learning, models, scores, surrogates
+from hybrida.core.black_box import BlackBox
+from hybrida.core.climate import Spectral, climate_covariance
+from hybrida.core.covariance import Covariance, Dense, Diagonal, LowRank, TimeVarying
+from hybrida.core.dynamics import ODE
+from hybrida.core.errors import DivergenceError, InputError
+from hybrida.core.estimate import Estimate, State
+from hybrida.core.geometry import Grid, Points, Ring
+from hybrida.core.memory import with_coloured_noise, with_history
+from hybrida.core.observation import Observation
+from hybrida.core.operators import Identity, Interpolation, Selection
+from hybrida.core.simulation import rollout, simulate
+from hybrida.core.spatial import Kernel, Stationary
+from hybrida.core.sphere import Sphere
+from hybrida.core.state_dependent import StateDependent
+from hybrida.core.system import Gaussian, StateSpace
+from hybrida.core.unknowns import Unknown
+from hybrida.methods.augmentation import Augmented
+from hybrida.methods.ensemble import *
+from hybrida.methods.inverse import *
+from hybrida.methods.kalman import *
+from hybrida.methods.particle import *
+from hybrida.methods.quality import QualityControl
+from hybrida.methods.variational import *
+
+
+def load(run: str | _Path, trust: bool = False) -> StateSpace:
+    """The trained system of the run folder `run`, on the CPU, frozen, and in the data's units.
+
+    Only weights and hybrida's own classes are loaded, unless you `trust` the run's config.
+    """
+    from hybrida.app.folder import open_run
+
+    return open_run(run, trust).system

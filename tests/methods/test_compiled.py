@@ -1,0 +1,136 @@
+import pytest
+import torch
+
+import hybrida as hd
+from hybrida.numerics import chebyshev
+from hybrida.numerics.matrices import gram_root
+
+
+def twin(dynamics=None, n=8, batch=(2,), **options):
+    system = hd.StateSpace(
+        dynamics or hd.models.Lorenz96(n),
+        prior=hd.Gaussian(torch.full((n,), 2.0, dtype=torch.float64), 1.0),
+        obs_noise=1.0,
+        geometry=hd.Ring(n),
+        **options,
+    )
+    y = 2 + torch.randn(*batch, 24, n, generator=torch.Generator().manual_seed(0)).double()
+    y[y > 3], y[..., 7, :] = torch.nan, torch.nan
+    return system, y
+
+
+def run(method, system, y):
+    return method(system, y, generator=torch.Generator().manual_seed(1))
+
+
+def assert_same(found, expected):
+    for name, value in vars(expected).items():
+        if isinstance(value, torch.Tensor):
+            torch.testing.assert_close(getattr(found, name), value, rtol=1e-9, atol=1e-9)
+    torch.testing.assert_close(found.state.belief, expected.state.belief, rtol=1e-9, atol=1e-9)
+
+
+@pytest.fixture
+def traced(monkeypatch):
+    """Everything but the C++: the same tracing, draws and shortcut, in a tenth of the time."""
+    import torch._inductor
+
+    torch.compiler.reset()
+    calls = []
+
+    def inductor(module, example, options):
+        return lambda *inputs: (calls.append(1), module(*inputs))[1]
+
+    monkeypatch.setattr(torch._inductor, "compile", inductor)
+    yield calls
+    torch.compiler.reset()
+
+
+METHODS = {
+    "etkf": lambda: hd.ETKF(6, 1.05, rotate=True),
+    "enkf": lambda: hd.EnKF(12, hd.MultiplicativeInflation(1.05, learn=True)),
+    "denkf": lambda: hd.DEnKF(6, localization=hd.GaspariCohn(2.0, learn=True)),
+    "letkf": lambda: hd.LETKF(6, 1.05, hd.GaspariCohn(2.0)),
+}
+
+
+def check_values_and_gradients(name):
+    system, y = twin(model_noise=hd.Diagonal(0.1, learn=True))
+    system.dynamics.forcing.requires_grad_()
+    y.requires_grad_()
+    results = []
+    for method in (METHODS[name](), METHODS[name]().compile()):
+        estimate = run(method, system, y)
+        loss = estimate.log_likelihood.sum() + estimate.mean.sum() + estimate.var.sum()
+        inputs = [y, *system.parameters(), *method.parameters()]
+        results.append((estimate, torch.autograd.grad(loss, inputs)))
+    assert method.compiled
+    assert_same(results[1][0], results[0][0])
+    torch.testing.assert_close(results[1][1], results[0][1], rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_traced_cycle_has_the_plain_values_and_gradients(name, traced):
+    check_values_and_gradients(name)
+    assert len(traced) == 22
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", METHODS)
+def test_a_compiled_cycle_has_the_plain_values_and_gradients(name):
+    check_values_and_gradients(name)
+
+
+def test_a_compiled_filter_gives_the_plain_result_on_both_sides_of_the_series_bound():
+    system, y = twin(batch=())
+    wide = system.replace(prior=hd.Gaussian(system.prior.mean, 25.0))
+    method = hd.ETKF(6, 1.02).compile()
+    for each in (system, wide):
+        assert_same(run(method, each, y), run(hd.ETKF(6, 1.02), each, y))
+    assert method.compiled
+
+
+def test_a_changed_model_is_noticed_at_the_next_call(traced):
+    system, y = twin()
+    method = hd.DEnKF(6).compile()
+    run(method, system, y)
+    system.dynamics.dt = 0.02
+    assert_same(run(method, system, y), run(hd.DEnKF(6), system, y))
+
+
+class Ageing(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.age = torch.zeros(())
+
+    def forward(self, x):
+        self.age = self.age + 0.1
+        return 0.9 * x + self.age
+
+
+@pytest.mark.parametrize(
+    ("make", "reason"),
+    [
+        (lambda: lambda x, time: 0.9 * x + time, "depends on time"),
+        (lambda: lambda x: 0.9 * x if x.sum() > 0 else x, "torch.compile says"),
+        (Ageing, "changes itself"),
+    ],
+)
+def test_what_cannot_be_compiled_runs_plainly_and_says_why(make, reason, traced):
+    method = hd.EnKF(6).compile()
+    with pytest.warns(UserWarning, match=f"EnKF runs uncompiled: .*{reason}"):
+        found = run(method, *twin(make()))
+    assert_same(found, run(hd.EnKF(6), *twin(make())))
+
+
+@pytest.mark.parametrize("bound", [0.01, 0.3, chebyshev.USUAL, chebyshev.WIDEST, 50.0])
+def test_the_series_for_the_inverse_root_reaches_rounding_error(bound):
+    factor = torch.randn(300, 12, 2, generator=torch.Generator().manual_seed(0)).double()
+    gram = factor @ factor.mT
+    gram *= 0.98 * bound / torch.linalg.matrix_norm(gram, keepdim=True)
+    matrix = gram + torch.eye(12)
+    root, log_det = gram_root(gram)
+    roots = [root] + [chebyshev.compilable_series(gram)] * (bound <= chebyshev.USUAL)
+    for each in roots:
+        torch.testing.assert_close(each @ each, matrix.inverse(), rtol=0, atol=1e-13)
+    torch.testing.assert_close(log_det, matrix.logdet(), rtol=0, atol=1e-12)
