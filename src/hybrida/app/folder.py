@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import pickle
 import platform
 import re
 import shutil
@@ -25,7 +24,7 @@ from hybrida.app.claims import lock
 from hybrida.app.launch import defaults
 from hybrida.app.settings import Settings
 from hybrida.app.systems import Frame, make_system
-from hybrida.core.atomic import atomically, save
+from hybrida.core.atomic import atomically, load, save
 from hybrida.core.errors import InputError
 from hybrida.core.system import StateSpace
 from hybrida.data import Record
@@ -178,18 +177,26 @@ def open_run(path: str | Path, trust: bool = False) -> StoredRun:
         vet([settings.get(key) for key in ("model", "tuning", "twin")], path / "config.yaml", False)
     settings = _with_defaults(settings, defaults())
     try:
-        stored = torch.load(path / "model.pt", map_location="cpu", weights_only=True)
+        stored = _weights(path / "model.pt")
         frame = Frame(**stored["frame"])
         with torch.random.fork_rng([]):  # a network draws its first weights
             system = make_system(settings, frame)
         system.load_state_dict(stored["weights"])
-    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, TypeError) as error:
+    except (RuntimeError, KeyError, TypeError, IndexError) as error:
         raise InputError(
-            f"{path / 'model.pt'} is damaged, holds more than weights, or does not fit config.yaml "
-            f"({type(error).__name__}). Copy the run again."
+            f"{path / 'model.pt'} does not fit config.yaml ({type(error).__name__}). "
+            "Copy the run again."
         ) from error
     system.meet = partial(_meet, manifest["layout"])  # type: ignore[assignment]
     return StoredRun(settings, system.requires_grad_(False).eval(), frame, manifest["layout"])
+
+
+def _weights(path: Path) -> Any:
+    try:
+        return load(path)
+    except InputError as error:
+        message = f"{path} is damaged, or holds more than weights. Copy the run again."
+        raise InputError(message) from error.__cause__
 
 
 def _meet(

@@ -2,7 +2,6 @@
 
 import io
 import os
-import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,7 +42,9 @@ def load(path: Path) -> Any:
     """The checkpoint that `save` wrote, on the CPU. It may hold only tensors and plain values."""
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, FileNotFoundError) as error:
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # on bytes that it does not know, torch raises errors of any kind
         raise InputError(
             f"The checkpoint {path} is missing or damaged. Start again without it: on the command "
             "line, with overwrite=true in place of resume."
