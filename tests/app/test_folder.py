@@ -54,7 +54,7 @@ def test_keys_that_a_stored_config_lacks_get_their_defaults(hybrida):
 
     edit("old", forget)
     assert hd.load("old").n == 3
-    hybrida("assimilate", "run=old", *USE, "threads=1", "data.block=9", "out=A")
+    hybrida("assimilate", "run=old", *USE, "threads=1", "compile=false", "data.block=9", "out=A")
 
 
 @pytest.mark.parametrize(

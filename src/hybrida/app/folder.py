@@ -187,7 +187,7 @@ def open_run(path: str | Path, trust: bool = False) -> StoredRun:
             f"{path / 'model.pt'} does not fit config.yaml ({type(error).__name__}). "
             "Copy the run again."
         ) from error
-    system.meet = partial(_meet, manifest["layout"])  # type: ignore[assignment]
+    system.meet = partial(_meet, manifest["layout"])
     return StoredRun(settings, system.requires_grad_(False).eval(), frame, manifest["layout"])
 
 

@@ -76,7 +76,8 @@ class Stream:
         first, position = self.observations(slice(0, 1)), self.folder / "position.pt"
         size, ahead = plan(self.method, self.system.n, first.shape[-1], self.rows, self.asked)
         smoother = next((m for m in self.method.modules() if isinstance(m, KalmanSmoother)), None)
-        at = load(position) if position.exists() else {"size": size, "done": 0, "unsmoothed": None}
+        fresh = {"size": size, "done": 0, "unsmoothed": None}
+        at: dict[str, Any] = load(position) if position.exists() else fresh
         starts = range(0, max(self.rows - ahead, 1), at["size"])
         self.blocks = [slice(a, b) for a, b in zip(starts, [*starts[1:], self.rows], strict=True)]
         backward = BackwardPass(smoother) if smoother and len(starts) > 1 else None

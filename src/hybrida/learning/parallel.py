@@ -1,6 +1,7 @@
 """What training on several processes needs beyond Lightning's DDP. With one, it changes nothing."""
 
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -50,6 +51,15 @@ def with_strategy(options: dict[str, Any]) -> dict[str, Any]:
         )
     # The buffers hold the record, so they are sent once and not at every step.
     return options | {"strategy": DDPStrategy(broadcast_buffers=False)}
+
+
+def whole_graphs(processes: int) -> AbstractContextManager[Any]:
+    """Stop `torch.compile` from splitting a graph for DDP: a compiled cycle must be one graph."""
+    if processes == 1:
+        return nullcontext()
+    from torch._dynamo import config
+
+    return config.patch(optimize_ddp=False)
 
 
 def share_buffers(module: nn.Module) -> None:

@@ -270,7 +270,8 @@ def fit(
             raise InputError(f"Lightning refuses the trainer's options: {error}") from None
         resumed = checkpoint if checkpoint is not None and checkpoint.exists() else None
         ticks = range(math.ceil(recipe.steps / settings["max_epochs"]))
-        trainer.fit(learner, ticks, range(1), ckpt_path=resumed, weights_only=True)
+        with parallel.whole_graphs(trainer.world_size):
+            trainer.fit(learner, ticks, range(1), ckpt_path=resumed, weights_only=True)
     learner.to(trainer.strategy.root_device if trainer.world_size > 1 else device)
     if not learner.best:
         raise DivergenceError(
