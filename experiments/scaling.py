@@ -14,7 +14,7 @@ from torch import Tensor
 
 import hybrida as hd
 from experiments.benchmarks import LORENZ96
-from experiments.measuring import in_fresh_process, peak_gigabytes
+from experiments.measuring import in_fresh_process, peak_gigabytes, product_flops, share_of_peak
 from experiments.reporting import print_table
 
 SIZES = (10_000, 100_000, 1_000_000)
@@ -51,7 +51,9 @@ def assimilation(name: str, n: int) -> Row:
         name += " (not converged)"
     error = hd.scores.rmse(estimate.mean, truth)
     costs = f"{seconds:.2f}", f"{1e6 * seconds / n:.1f}", f"{peak_gigabytes():.2f}"
-    return name, f"{n:,}", *costs, f"{error:.3f}"
+    small = twin(10_000, rows)[::2]  # counting slows a run, and the count is linear in n
+    flops = product_flops(lambda: method(*small)) * n / 10_000
+    return name, f"{n:,}", *costs, f"{error:.3f}", share_of_peak(flops, seconds) if flops else "-"
 
 
 def training(rows: int) -> Row:
@@ -83,7 +85,7 @@ def backward(iterations: int) -> Row:
     return iterations, *seconds, f"{1e3 * peak_gigabytes():.0f}", f"{gradient:.5g}"
 
 
-SIZED = ("Method", "Variables", "Seconds", "µs a variable", "Peak memory, GB", "RMSE")
+SIZED = ("Method", "Variables", "Seconds", "µs a variable", "Peak memory, GB", "RMSE", "Products")
 PARTS = {
     "letkf": (SIZED, assimilation, [(LETKF, n) for n in SIZES]),
     "var4d": (SIZED, assimilation, [(VAR4D, n) for n in SIZES]),

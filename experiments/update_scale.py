@@ -22,7 +22,7 @@ from scipy.optimize import nnls
 from scipy.spatial import cKDTree
 from torch.nn.functional import interpolate
 
-from experiments.measuring import in_fresh_process, peak_gigabytes
+from experiments.measuring import in_fresh_process, peak_gigabytes, product_flops, share_of_peak
 from experiments.reporting import print_table
 from hybrida.app.cli import main as hybrida
 from hybrida.core.sphere import cartesian
@@ -143,6 +143,15 @@ def errors(ocean: Ocean, folder: Path) -> list[float]:
     return [float((total[name] ** 2).mean() ** 0.5) for name in truth]
 
 
+def efficiency(size: Size, seconds: float) -> str:
+    """The share of the peak that `LARGE` reaches, counted on a tenth as many rows and columns."""
+    coarse = LARGE._replace(step=5, observations=1000, half_width=2000)  # as many within reach
+    with tempfile.TemporaryDirectory() as name:
+        columns = prepare(coarse, Path(name)).columns
+        flops = product_flops(lambda: update(coarse, Path(name)))
+    return share_of_peak(flops * size.columns / columns, seconds)
+
+
 def measure(ocean: Ocean, scored: bool = False) -> tuple[Size, float, float]:
     """The size, seconds and gigabytes of one update, whose files are then removed."""
     with tempfile.TemporaryDirectory() as name:
@@ -155,6 +164,7 @@ def measure(ocean: Ocean, scored: bool = False) -> tuple[Size, float, float]:
             found = [in_fresh_process(errors, ocean, each) for each in (folder, folder / "out")]
             rows = zip(("temp", "salt", "ssh"), *np.round(found, 4), strict=True)
             print_table(("Field", "RMSE before", "RMSE after"), rows)
+            print("Matrix products:", in_fresh_process(efficiency, size, seconds))
     return size, seconds, gigabytes
 
 

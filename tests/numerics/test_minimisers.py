@@ -46,3 +46,18 @@ def test_crossover_takes_the_better_stretches_of_each():
     a, b = torch.zeros(2, 201, dtype=torch.float64)
     a[:20] = a[90:120] = b[40:60] = b[180:] = 3
     assert not crossover(cost, a, b).any()
+
+
+def test_a_large_problem_tries_one_step_length_at_a_time():
+    widths, starts = [], torch.tensor([3.0, -2.0], dtype=torch.float64)
+
+    def misfit(v):
+        widths.append(v.shape[-2])
+        return 5 * (v - 1).atan()  # a full step overshoots
+
+    solver = GaussNewton(iterations=2, dense=False)
+    small = solver.minimise(Cost(misfit), starts).control
+    widths.clear()
+    large = solver.minimise(Cost(misfit), starts.repeat(2**17)).control
+    assert set(widths) == {1}
+    assert_close(large[-2:], small)

@@ -17,6 +17,8 @@ DENSE_LIMIT = 128
 """Up to this size, one wide pass for the Jacobian beats many narrow ones for CG."""
 
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001)
+_AT_ONCE = 2**18
+"""The most controls in one call of the line search. Wider calls save no time, and cost memory."""
 
 
 class Minimum(NamedTuple):
@@ -70,7 +72,8 @@ class GaussNewton:
             gradient, step = self._direction(cost, control)
             active = active & step.isfinite().all(-1)  # a Hessian too ill-conditioned to factor
             trials = control.unsqueeze(-2) + lengths * step.unsqueeze(-2)
-            costs = cost(trials).nan_to_num(torch.inf)
+            parts = trials.split(max(1, _AT_ONCE // max(1, control.numel())), dim=-2)
+            costs = torch.cat([cost(part) for part in parts], dim=-1).nan_to_num(torch.inf)
             now = costs[..., -1]
             # Close to the minimum the costs differ by rounding alone, and the step is trusted.
             unresolved = -vecdot(gradient, step) <= 100 * precision * now
