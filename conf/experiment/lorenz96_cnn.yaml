@@ -6,5 +6,4 @@ defaults:
 
 name: lorenz96_cnn
 surrogate: {hidden: [16]}
-tuning: {members: 24}
-training: {steps: 800, lr: 0.02, decay: 0.02}
+training: {steps: 1200, rows: 10, warm_up: 20, lr: 0.1, decay: 0.02, noise_lr: 0.08, checks: 4}

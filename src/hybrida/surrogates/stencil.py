@@ -68,4 +68,8 @@ class CNN(LinearConv):
         self.layers = perceptron(2 * radius + 1, hidden, 1)
 
     def rule(self, cells: Tensor) -> Tensor:
-        return super().rule(cells) + self.layers(cells.mT).squeeze(-1)
+        z = cells
+        for layer in self.layers:  # with the channels first, which is twice as fast for so few
+            linear = isinstance(layer, nn.Linear)
+            z = torch.addmm(layer.bias.unsqueeze(-1), layer.weight, z) if linear else layer(z)
+        return super().rule(cells) + z.squeeze(0)
