@@ -6,13 +6,17 @@ The peers are installed into outputs/peers on first use. Run it on an idle machi
 """
 
 import json
+import multiprocessing
 import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -118,7 +122,7 @@ def filter_rows(name: str, peers: Peers) -> Iterator[list[str]]:
     options |= {"problem": "problem.npz", "model": "lorenz63" if system.n == 3 else "lorenz96"}
     their_error = np.mean(peers("dapper_filter", scored=True, **options)["errors"])
     for mode, wanted in (("eager", case.eager), ("compiled", case.compiled)):
-        if wanted is None or mode not in os.environ.get("MODES", mode):
+        if wanted is None:
             continue
         method = case.method().compile() if mode == "compiled" else case.method()
         torch.manual_seed(0)
@@ -141,40 +145,83 @@ def filter_rows(name: str, peers: Peers) -> Iterator[list[str]]:
         ]
 
 
-def esmda_rows(peers: Peers, n: int = 100_000, m: int = 10_000, members: int = 100) -> list[list]:
-    """One step, in which every tenth parameter is observed."""
-    prior = torch.randn(members, n, generator=torch.Generator().manual_seed(0)).double()
-    results: dict[str, list[dict]] = {"iterative_ensemble_smoother": [], "hybrida": []}
-    for _ in range(REPEATS):
-        results["iterative_ensemble_smoother"] += [peers("esmda_step", n=n, m=m, members=members)]
-        with Peak() as peak:
-            began = time.perf_counter()
-            posterior = hd.ESMDA(1)(lambda x: x[:, :: n // m], prior, prior.new_ones(m), 1.0)
-            taken = time.perf_counter() - began
-        spread = float(posterior.std(0, correction=0).mean())
-        results["hybrida"] += [{"seconds": taken, "megabytes": peak.megabytes, "spread": spread}]
-        del posterior
-    return [
-        [
-            name,
-            f"{statistics.median(run['seconds'] for run in runs):.3f}",
-            f"{max(run['megabytes'] for run in runs):.0f}",
-            f"{runs[0]['spread']:.4f}",
+def esmda_step(n: int, m: int, members: int) -> dict[str, float]:
+    """One step, which observes every (n / m)-th parameter as 1."""
+    torch.set_num_threads(1)
+    generator = torch.Generator().manual_seed(0)
+    prior = torch.randn(members, n, generator=generator, dtype=torch.float64)
+    with Peak() as peak:
+        began = time.perf_counter()
+        posterior = hd.ESMDA(1)(lambda x: x[:, :: n // m], prior, prior.new_ones(m), 1.0)
+        taken = time.perf_counter() - began
+    spread = float(posterior.std(0, correction=0).mean())
+    return {"seconds": taken, "megabytes": peak.megabytes, "spread": spread}
+
+
+def esmda_rows() -> Iterator[list[str]]:
+    """Each side in a new process, where no freed memory is waiting to be reused."""
+    sizes, peers = {"n": 100_000, "m": 10_000, "members": 100}, Peers()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as ours:
+        rounds = [
+            (peers("esmda_step", **sizes), ours.submit(esmda_step, **sizes).result())
+            for _ in range(REPEATS)
         ]
-        for name, runs in results.items()
-    ]
+    names = ("iterative_ensemble_smoother", "hybrida")
+    for name, runs in zip(names, zip(*rounds, strict=True), strict=True):
+        taken = statistics.median(run["seconds"] for run in runs)
+        most = max(run["megabytes"] for run in runs)
+        yield [name, f"{taken:.3f}", f"{most:.0f}", f"{runs[0]['spread']:.3f}"]
+
+
+def gradient_row(method: hd.EnsembleFilter, learned: bool, runs: int) -> list[str]:
+    """The likelihood of 24 rows with its gradient, against the same under `no_grad`."""
+    system, _, y = replace(LORENZ96, burn_in=0, prior_var=0.04).twin(runs, 24)
+    dynamics = hd.surrogates.Bilinear(mean=2.3, std=3.6) if learned else hd.models.Lorenz96()
+    noise = hd.Diagonal(0.01, learn=True)
+    system = system.replace(dynamics=dynamics.requires_grad_(), model_noise=noise).double()
+    plain = torch.no_grad()(lambda: method(system, y))
+    forward, both = in_turn(
+        lambda: seconds(plain),
+        lambda: seconds(lambda: method(system, y).log_likelihood.sum().backward()),
+    )
+    name = f"{type(method).__name__}, {method.members}"
+    times = (f"{1e3 * each / 24:.2f}" for each in (forward, both))
+    return [name, type(dynamics).__name__, f"{runs}", *times, f"{both / forward:.1f}"]
+
+
+def gradient_rows() -> Iterator[list[str]]:
+    """The filter that the demo trains through, and the other usual ones."""
+    yield gradient_row(hd.DEnKF(24, 1.01, hd.GaspariCohn(12.0)), True, 8)
+    yield gradient_row(hd.EnKF(40, 1.06), False, 8)
+    yield gradient_row(hd.ETKF(24, 1.02), False, 1)
+    yield gradient_row(hd.ETKF(24, 1.02), False, 8)
+    yield gradient_row(hd.LETKF(7, 1.04, hd.GaspariCohn(7.28)), False, 8)
+
+
+def command_rows() -> Iterator[list[str]]:
+    """How long the quick commands take, from start to end."""
+    for verb in ("--help", "list"):
+        run = partial(subprocess.run, [sys.executable, "-m", "hybrida", verb], capture_output=True)
+        yield [f"`hybrida {verb}`", f"{in_turn(partial(seconds, run))[0]:.2f}"]
 
 
 def main(names: list[str]) -> None:
     torch.set_num_threads(1)
-    peers = Peers()
     if chosen := [name for name in CASES if name in names]:
         header = ["Case", "Runs", "DAPPER, ms", "hybrida, ms", "Times as fast", "Aim"]
+        peers = Peers()
         rows = (row for name in chosen for row in filter_rows(name, peers))
         print_table([*header, "RMSE: theirs, ours", "Compiling, s"], rows)
     if "esmda" in names:
-        print_table(["ESMDA step", "Seconds", "Added memory, MB", "Spread"], esmda_rows(peers))
+        print_table(["ESMDA step", "Seconds", "Added memory, MB", "Spread"], esmda_rows())
+    if "gradient" in names:
+        header = ["Filter", "Model", "Runs", "Forward, ms", "With the gradient, ms", "Ratio"]
+        print_table(header, gradient_rows())
+    if "commands" in names:
+        print_table(["Command", "Seconds"], command_rows())
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*CASES, "esmda"])
+    with tempfile.TemporaryDirectory() as cache:  # so that compiling starts from nothing
+        os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", cache)
+        main(sys.argv[1:] or [*CASES, "esmda", "gradient", "commands"])
