@@ -1,6 +1,6 @@
 """Hybrid, sparse and stiff surrogates, and the laser, over three seeds.
 
-python -m experiments.hybrids [two_scale] [short_record] [sparse] [kuramoto] [laser]
+python -m experiments.hybrids [two_scale] [long_record] [sparse] [kuramoto] [laser]
 """
 
 import sys
@@ -80,15 +80,15 @@ def twin_header(reference: str) -> list[str]:
     return ["Model", "Analysis RMSE", f"Over {reference}", *scores]
 
 
-SHORT = ("experiment=two_scale", "twin.times=600", "compare.models=[physical,learned,hybrid]")
+LONG = ("experiment=two_scale", "twin.times=5000", "compare.models=[learned,hybrid]")
 STUDIES = {
     "two_scale": (
         twin_header("oracle"),
         partial(twin, "two_scale", CLOSURES, "oracle", "experiment=two_scale"),
     ),
-    "short_record": (
+    "long_record": (
         twin_header("hybrid"),
-        partial(twin, "two_scale_short", CLOSURES[:3], "hybrid", *SHORT),
+        partial(twin, "two_scale_long", CLOSURES[1:3], "hybrid", *LONG),
     ),
     "sparse": (["Seed", "Found", "Missing, false", "Largest error", "RMSE over physical"], sparse),
     "kuramoto": (

@@ -8,7 +8,7 @@ name: field
 system: {obs_noise_share: 0.1}
 tuning: {search: []}
 training:
-  {steps: 800, rows: 8, warm_up: 0, optimizer: adam, lr: 0.02, decay: 0.3, noise_lr: 0.05, checks: 10, patience: 5}
+  {steps: 1200, rows: 8, warm_up: 0, optimizer: adam, lr: 0.02, decay: 0.3, noise_lr: 0.03, checks: 10, patience: 5}
 compare:
   models: [learned, no_modes]
   burn_in: 24

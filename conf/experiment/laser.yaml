@@ -5,6 +5,7 @@ defaults:
 
 name: laser
 data: {sample: laser, train_rows: 8000}
+training: {steps: 1200, checks: 12}
 compare:
   leads: 50
   models: [physical, hybrid, learned, naive, persistence, autoregression]

@@ -14,13 +14,14 @@ twin:
     forcing: 10.0
     dt: 0.005
     steps: 10
-  times: 600
+  times: 600  # a short record: with 5,000 rows the purely learned model draws level
   start_std: 0.1
   test_runs: 12
   test_times: 300
 system: {ring: true, noise_share: 0.2}
-tuning: {filter: denkf, members: 24, inflation: 1.01, half_width: 12.0, search: [model_noise], rows: 600}
-training: {steps: 400, lanes: 4, lr: 0.02, decay: 0.005, checks: 4}
+tuning:
+  {filter: denkf, members: 24, inflation: 1.01, half_width: 12.0, search: [model_noise, inflation], rows: 1500}
+training: {steps: 800, checks: 4}
 compare:
   models: [physical, learned, hybrid, hybrid_step, hybrid_noise, oracle]
   burn_in: 60
@@ -29,7 +30,7 @@ compare:
     hybrid:
       surrogate: closure
       system: {noise_share: 0.02}
-      training: &short {steps: 140, lr: 0.005, decay: 0.02}
+      training: &short {steps: 200, lr: 0.005, decay: 0.02}
     hybrid_step:
       surrogate: closure
       system: {noise_share: 0.02, form: step}

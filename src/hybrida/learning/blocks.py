@@ -1,6 +1,7 @@
 """The objective of a field: the exact likelihood of a few rows at a time."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -52,7 +53,7 @@ class BlockLikelihood(Objective):
             raise InputError("Call prepare(system, y) with the whole training record first.")
         if y.shape[:-2].numel() != 1:
             raise InputError(f"BlockLikelihood takes one record at a time, not {tuple(y.shape)}.")
-        if not (generator is None or isinstance(generator, torch.Generator)):
+        if isinstance(generator, Sequence):
             (generator,) = generator
         y = y.reshape(y.shape[-2:])
         times, laws = range(start, start + len(y)), field.laws(self.training, generator)

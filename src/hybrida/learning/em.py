@@ -56,6 +56,7 @@ class ExpectationMaximisation(Objective):
             raise InputError("EM regresses each row on the one before: take two or more rows.")
         with torch.no_grad():
             estimate = self.method(system, y, state=_of_filter(state), generator=generator)
+        assert estimate.ensemble is not None and estimate.log_likelihood is not None
         kept = {"smoothed": estimate.ensemble, "log_likelihood": estimate.log_likelihood}
         state = State(estimate.state.time, estimate.state.belief | kept)
         return Outcome(self.repeat(system, y, state, 0), state)

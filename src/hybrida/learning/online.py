@@ -86,6 +86,7 @@ class Online(FilterLikelihood):
         total, rest = y.new_zeros(()), y
         if state is None or not state.belief:
             first = self._filter()(system, y[..., :1, :], state=state, generator=generator)
+            assert first.log_likelihood is not None
             total, rest, state = first.log_likelihood, y[..., 1:, :], first.state
         if rest.shape[-2]:
             log_likelihood, state = self._learn(system, rest, state, generator)
@@ -131,6 +132,7 @@ class Online(FilterLikelihood):
             for parameter, value in zip(learnable.values(), values, strict=True):
                 parameter.lerp_(value.mean(0).view_as(parameter).to(parameter), rate.to(parameter))
         belief = estimate.state.belief | {"ensemble": joint[..., : system.n]}
+        assert estimate.log_likelihood is not None
         return estimate.log_likelihood, State(estimate.state.time, belief)
 
 

@@ -112,14 +112,14 @@ class _AboveOne(Positive):
 def _settings(method: Method) -> Iterator[tuple[str, nn.Module, str]]:
     """Each setting that acts in `method`, with the module and the attribute that hold it."""
     for owner in method.modules():
+        inflates = getattr(owner, "members", 1) is not None  # 4D-Var inflates only an ensemble
         for name, part in owner.named_children():
             if name == "background" and isinstance(part, Covariance):
                 yield "background_var", owner, name
             elif name == "half_width" and isinstance(part, Positive):
                 yield name, owner, name
-            elif name in ("inflation", "factor") and isinstance(part, Positive):
-                if getattr(owner, "members", 1) is not None:  # 4D-Var inflates only an ensemble
-                    yield "inflation", owner, name
+            elif name in ("inflation", "factor") and isinstance(part, Positive) and inflates:
+                yield "inflation", owner, name
 
 
 def _learnable(setting: str, part: Any) -> nn.Module:

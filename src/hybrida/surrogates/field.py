@@ -104,6 +104,13 @@ class Field(nn.Module):
         sets = [s(self.roughness, draw, generator) for s in (self.cycle, self.patterns, self.local)]
         season, patterns, logs = (torch.cat(sets) @ self.basis.mT).split([*map(len, sets)])
         season = season * self.scale + self.level * identity(len(season), season)[:, :1]
+        if not draw:
+            # The variance of small, brief features goes as std^2 / (lifetime length^2). Each factor
+            # gets its posterior mean: the median would leave out the doubt in these maps.
+            powers = logs.new_tensor([2, -1, *[-2] * len(self.period)]).unsqueeze(-1)
+            logs = logs + powers / 2 * (
+                self.local.variance(self.roughness) @ self.basis.square().mT
+            )
         local = self.typical()[:, self.variable] * logs.exp()
         k = self.modes
         free = self.coupling(season.new_ones(()), draw, generator).view(k, k)

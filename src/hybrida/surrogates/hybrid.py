@@ -1,5 +1,7 @@
 """Physics with a learned correction."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from hybrida.core.dynamics import ODE
@@ -50,6 +52,6 @@ class Hybrid(ODE):
 
     def equations(self) -> str:
         """Those of the physics and of the correction, as far as they can tell them."""
-        parts = {"": self.physics, "The correction adds:\n": self.correction}
+        parts: dict[str, Any] = {"": self.physics, "The correction adds:\n": self.correction}
         told = [k + part.equations() for k, part in parts.items() if hasattr(part, "equations")]
         return "\n".join(told)

@@ -62,8 +62,8 @@ class SparseKalmanFilter(KalmanFilter):
             predicted, jacobian = value_and_jacobian(lambda x: system.measure(x, time), mean)
             columns, var = jacobian.mT, (jacobian @ cov * jacobian).sum(-1)
         # A batch is padded to its fullest row with missing entries, which whitening has made zero.
-        present = observation.present
-        kept = (~present).argsort(stable=True)[..., : max(1, int(present.sum(-1).max()))]
+        most = run.once("fullest", lambda: _fullest(run.y))[time - run.start]
+        kept = (~observation.present).argsort(stable=True)[..., :most]
         departure, slope = (
             rows.gather(-1, kept.unsqueeze(-2).expand(*rows.shape[:-1], -1)).mT
             for rows in (
@@ -132,6 +132,11 @@ class SparseKalmanSmoother(SparseKalmanFilter):
             belief, _, innovation = self._update(run, belief, row)
             steps.append((row.time, belief, innovation))
         return steps
+
+
+def _fullest(y: Tensor) -> list[int]:
+    """For each row of `y` (..., T, m), the most values present in any batch entry; at least 1."""
+    return (~y.isnan()).sum(-1).reshape(-1, y.shape[-2]).amax(0).clamp(min=1).tolist()
 
 
 def _marks(run: Run) -> list[tuple[int, Belief]]:
