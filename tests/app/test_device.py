@@ -64,8 +64,9 @@ def test_compare(there, hybrida):
     expected = hybrida("compare", *TINY, *job, "out=B", quick=True).metrics
     assert found.keys() == expected.keys()
     if not there.real:  # a true GPU draws other random numbers
-        del found["learned/train_seconds"], expected["learned/train_seconds"]
-        assert found == pytest.approx(expected, rel=1e-3, abs=1e-5)
+        keys = [key for key in found if "seconds" not in key]
+        found, expected = (np.array([m[key] for key in keys], float) for m in (found, expected))
+        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
 
 
 @slow
