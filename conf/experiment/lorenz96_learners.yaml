@@ -6,7 +6,7 @@ defaults:
 name: lorenz96_learners
 twin: {test_runs: 4, test_times: 400}
 tuning: {rows: 1000, search: [model_noise]}
-training: {steps: 240, checks: 3}
+training: {steps: 200, checks: 3}
 compare:
   models: [physical, learned, var4d, em, naive]
   burn_in: 200
@@ -14,7 +14,7 @@ compare:
   variants:
     var4d:
       learner: var4d
-      training: {steps: 200, noise_lr: 0.1}
+      training: {steps: 160, noise_lr: 0.1}
     em:
       learner: em
-      training: {steps: 1200, lanes: 4, rows: 8, noise_lr: 0.1}
+      training: {steps: 1000, lanes: 4, rows: 8, noise_lr: 0.1}
