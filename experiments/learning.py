@@ -44,6 +44,7 @@ def twins(names: list[str]) -> Iterator[list[str]]:
             each(found["learned/rmse_ratio"]),
             each(found["learned/forecast_rmse"], 4),
             each(found["learned/valid_time"], 2),
+            f"{found['learned/train_seconds'].mean():.0f}",
         ]
 
 
@@ -55,13 +56,6 @@ def constants(names: list[str]) -> Iterator[list[str]]:
             job = ["train", f"experiment={name}", f"learner={learner}", *BRIEF]
             found = run_seeds(f"{name}_{learner}", job, SEEDS)[f"learned/{key}"]
             yield [key, learner, each(found, 4), f"{(found / true - 1).abs().max():.2%}"]
-
-
-def laser() -> Iterator[list[str]]:
-    """One-step predictions of the measured laser."""
-    found = run_seeds("laser", ["compare", "experiment=laser"], SEEDS)
-    for key in sorted(key for key in found if key.endswith("/one_step_nmse")):
-        yield [key.partition("/")[0], each(found[key], 4)]
 
 
 def climate() -> Iterator[list[str]]:
@@ -82,14 +76,12 @@ def main(names: list[str]) -> None:
     """Print the tables that have a row in `names`."""
     if chosen := [name for name in TWINS if name in names]:
         header = ["physical", "learned", "naive", "learned / physical", "forecast RMSE"]
-        print_table(["experiment", *header, "valid time"], twins(chosen))
+        print_table(["experiment", *header, "valid time", "training, s"], twins(chosen))
     if chosen := [name for name in CONSTANTS if name in names]:
         print_table(["constant", "learner", "found", "largest error"], constants(chosen))
-    if "laser" in names:
-        print_table(["model", "one-step error / variance"], laser())
     if "climate" in names:
         print_table(["model", "leading exponent", "positive", "blow-ups"], climate())
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*TWINS, *CONSTANTS, "laser", "climate"])
+    main(sys.argv[1:] or [*TWINS, *CONSTANTS, "climate"])
