@@ -97,7 +97,7 @@ def with_method(settings: Settings, usual: Any = None) -> Settings:
 def _smoother(method: dict[str, Any], lag: int) -> dict[str, Any]:
     name = method["_target_"].rpartition(".")[-1]
     schemes = {"EnKF": "enkf", "DEnKF": "denkf", "SerialEnKF": "serial", "EnKFN": "enkfn"}
-    schemes |= {"ETKF": "etkf", "LETKF": "etkf"}
+    schemes |= {"ETKF": "etkf", "LETKF": "etkf", "EnsembleFilter": "own"}
     if name in schemes:
         return method | {"_target_": "hybrida.EnKS", "scheme": schemes[name], "lag": lag}
     if name in ("KalmanFilter", "SparseKalmanFilter"):

@@ -1,6 +1,7 @@
 """The cycle that every ensemble Kalman filter shares, and the options that plug into it."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -27,7 +28,7 @@ from hybrida.methods.method import Run, Series
 
 
 class EnsembleFilter(Filter):
-    """The cycle that ensemble filters share. A subclass gives `update`.
+    """The cycle that ensemble filters share. Give it an `analysis`, or override `update`.
 
     Args:
         members: The ensemble's size.
@@ -42,6 +43,8 @@ class EnsembleFilter(Filter):
         inversion: `SubspaceInversion` or `PseudoInversion`, in place of the exact inverse.
         sampling: How the first ensemble and the model noise are drawn.
         perturbations: How observation errors are drawn, where the analysis needs draws.
+        analysis: A global step of your own, from (ensemble, predicted, observation) to the new
+            ensemble and the log-likelihood or None.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class EnsembleFilter(Filter):
         inversion: Inversion | None = None,
         sampling: Sampling | None = None,
         perturbations: Sampling | None = None,
+        analysis: Callable[[Tensor, Tensor, Observation], Any] | None = None,
     ) -> None:
         super().__init__()
         self.members = check_count("members", members, 2, "one member has no spread")
@@ -78,6 +82,14 @@ class EnsembleFilter(Filter):
         self.inversion = inversion
         self.sampling = sampling or Sampling()
         self.perturbations = perturbations or Sampling()
+        self.analysis = analysis
+        if analysis is not None and type(self).update is not EnsembleFilter.update:
+            raise InputError(f"{type(self).__name__} has its own analysis: use EnsembleFilter.")
+        if analysis is not None and (localization, inversion, self.local) != (None, None, False):
+            raise InputError(
+                "An analysis of your own is global, and inverts for itself. To localise it, "
+                "subclass EnsembleFilter and call self.localise in update."
+            )
         self.check_options()
 
     def check_options(self) -> None:
@@ -89,7 +101,9 @@ class EnsembleFilter(Filter):
         self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
     ) -> Analysis:
         """The analysis of `ensemble` (..., members, c n), observed as `predicted`."""
-        raise NotImplementedError
+        if self.analysis is None:
+            raise InputError("EnsembleFilter needs analysis=, a function. Or use ETKF or EnKF.")
+        return Analysis(*self.analysis(ensemble, predicted, observation))
 
     def prepare(self, run: Run) -> Run:
         """`run`, with the observation errors left unfactored if an inversion will handle them."""

@@ -129,6 +129,7 @@ SCHEMES: dict[str, type[EnsembleFilter]] = {
     "denkf": DEnKF,
     "serial": SerialEnKF,
     "enkfn": EnKFN,
+    "own": EnsembleFilter,
 }
 
 

@@ -28,7 +28,7 @@ class EnKS(Filter):
 
     Args:
         lag: How many later rows each estimate uses; None for all, at a cost quadratic in T.
-        scheme: The analysis: "etkf", "enkf", "denkf", "serial" or "enkfn".
+        scheme: The analysis: "etkf", "enkf", "denkf", "serial", "enkfn", or "own" with `analysis`.
         options: Those of `EnsembleFilter`.
     """
 
@@ -103,7 +103,7 @@ class EnsembleSmoother(Windowed):
 
     Args:
         window: The rows analysed together; None for all.
-        scheme: The analysis: "etkf", "enkf", "denkf", "serial" or "enkfn".
+        scheme: The analysis: "etkf", "enkf", "denkf", "serial", "enkfn", or "own" with `analysis`.
         options: Those of `EnsembleFilter`, except `inversion`.
     """
 
