@@ -3,15 +3,13 @@
 python -m experiments.inverse_scale [ROW ...]
 """
 
-import multiprocessing
-import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import torch
 
 import hybrida as hd
+from experiments.measuring import in_fresh_process, peak_gigabytes
 from experiments.reporting import print_table
 
 N, M, MEMBERS = 100_000, 10_000, 100
@@ -30,22 +28,15 @@ def measure(name: str) -> list[str]:
     prior = torch.randn(MEMBERS, N, generator=generator, dtype=dtype)
     y = torch.randn(M, generator=generator, dtype=dtype)
     forward, line = hd.Selection(range(0, N, N // M)), hd.Points(torch.arange(N))
-    before, began = _peak_megabytes(), time.process_time()
+    before, began = peak_gigabytes(), time.process_time()
     method.solve(forward, prior, y, 1.0, geometry=line, generator=generator)
-    seconds, megabytes = time.process_time() - began, _peak_megabytes() - before
+    seconds, megabytes = time.process_time() - began, 1e3 * (peak_gigabytes() - before)
     return [name, f"{seconds:.2f}", f"{megabytes:.0f}", f"{prior.nbytes / 1e6:.0f}"]
 
 
-def _peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-
-
 def main() -> None:
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        header = ["Method", "Seconds", "Added peak memory, MB", "The ensemble, MB"]
-        print_table(header, pool.map(measure, sys.argv[1:] or ROWS))
+    header = ["Method", "Seconds", "Added peak memory, MB", "The ensemble, MB"]
+    print_table(header, (in_fresh_process(measure, name) for name in sys.argv[1:] or ROWS))
 
 
 if __name__ == "__main__":

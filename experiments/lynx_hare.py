@@ -44,7 +44,7 @@ def log_pelts(parameters: Tensor) -> Tensor:
     return hd.rollout(lambda x, _: year(x), parameters, times=21)[..., 4:].log().flatten(-2)
 
 
-def fit(method: torch.nn.Module, pelts: Tensor, runs: int, members: int) -> hd.Inversion:
+def fit(method: torch.nn.Module, pelts: Tensor, runs: int, members: int) -> hd.Posterior:
     """Independent fits to `pelts` (21, 2), of the four rates and the first year's populations."""
     generator = torch.Generator().manual_seed(0)
     medians = torch.cat([pelts.new_tensor([1.0, 0.05, 1.0, 0.05]), pelts.new_tensor([10.0, 10.0])])
@@ -54,7 +54,7 @@ def fit(method: torch.nn.Module, pelts: Tensor, runs: int, members: int) -> hd.I
     return method.solve(log_pelts, prior, pelts.log().flatten(), ERROR**2, generator=generator)
 
 
-def rows(results: dict[str, hd.Inversion]) -> Iterator[list[str]]:
+def rows(results: dict[str, hd.Posterior]) -> Iterator[list[str]]:
     yield ["Stan", *map(str, REFERENCE.values()), "", ""]
     for name, result in results.items():
         rates = result.ensemble.mean(-2)[:, :4]

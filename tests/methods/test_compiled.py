@@ -3,7 +3,7 @@ import torch
 
 import hybrida as hd
 from hybrida.numerics import chebyshev
-from hybrida.numerics.matrices import gram_root
+from hybrida.numerics.gram import gram_root
 
 
 def twin(dynamics=None, n=8, batch=(2,), **options):

@@ -6,8 +6,9 @@ from torch.testing import assert_close
 
 from hybrida.numerics.cg import conjugate_gradients
 from hybrida.numerics.derivatives import value_and_jacobian
+from hybrida.numerics.gram import IdentityPlusGram
 from hybrida.numerics.integrators import INTEGRATORS
-from hybrida.numerics.matrices import IdentityPlusGram, inverse_root, matvec, symmetric_root
+from hybrida.numerics.matrices import inverse_root, matvec, symmetric_root
 from tests.methods.linear import seeded
 
 

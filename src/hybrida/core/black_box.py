@@ -16,7 +16,7 @@ from torch import Tensor
 
 from hybrida.core.errors import InputError
 from hybrida.core.parameters import as_tensor
-from hybrida.core.system import _takes_time
+from hybrida.core.system import takes_time
 
 NO_GRADIENT = (
     "A derivative was asked of {name}, which runs outside torch (in numpy, say), where autograd "
@@ -57,7 +57,7 @@ class BlackBox:
             raise InputError("An executor runs one member at a time: leave out vectorized=True.")
         self.function, self.executor, self.vectorized = function, executor, vectorized
         self.name = getattr(function, "__name__", type(function).__name__)
-        self._timed = _takes_time(function)
+        self._timed = takes_time(function)
         if not self._timed:  # a StateSpace reads from the signature whether time matters
             x = inspect.Parameter("x", inspect.Parameter.POSITIONAL_OR_KEYWORD)
             self.__signature__ = inspect.Signature([x])

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from hybrida.core.errors import InputError
 from hybrida.core.parameters import Positive, as_tensor, hold
+from hybrida.numerics.gram import IdentityPlusGram
 from hybrida.numerics.matrices import (
-    IdentityPlusGram,
     cholesky,
     cholesky_log_det,
     identity,

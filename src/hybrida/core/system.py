@@ -83,7 +83,7 @@ class StateSpace(nn.Module):
                     "For a matrix A, write lambda x: x @ A.T."
                 )
             self._modules.pop(name, None)
-            vars(self)[f"_timed_{name}"] = _takes_time(value)
+            vars(self)[f"_timed_{name}"] = takes_time(value)
         elif name == "obs_noise" or (name == "model_noise" and value is not None):
             if value is None:
                 raise InputError("obs_noise is needed: give the observation error's variance.")
@@ -179,7 +179,8 @@ class StateSpace(nn.Module):
         return self.geometry.coordinates[torch.cat(nearest)]
 
 
-def _takes_time(function: Callable[..., Tensor]) -> bool:
+def takes_time(function: Callable[..., Tensor]) -> bool:
+    """Whether `function` has an argument named `time`."""
     try:
         signature = inspect.signature(getattr(function, "forward", function))
     except (TypeError, ValueError):  # built-in functions such as torch.sin have no signature

@@ -14,7 +14,8 @@ from hybrida.methods.ensemble.domains import Domains
 from hybrida.methods.ensemble.local import local_increments
 from hybrida.methods.ensemble.localization import Tapers
 from hybrida.methods.ensemble.members import Analysis, anomalies
-from hybrida.numerics.matrices import IdentityPlusGram, identity, solve_positive
+from hybrida.numerics.gram import IdentityPlusGram
+from hybrida.numerics.matrices import identity, solve_positive
 from hybrida.numerics.random import Randomness, normal
 from hybrida.numerics.samples import centred
 

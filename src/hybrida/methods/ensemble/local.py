@@ -13,7 +13,8 @@ from torch import Tensor
 from hybrida.core.observation import Observation
 from hybrida.methods.ensemble.domains import Chunk, Domains
 from hybrida.methods.ensemble.members import Analysis, anomalies
-from hybrida.numerics.matrices import identity, inverse_powers
+from hybrida.numerics.gram import inverse_powers
+from hybrida.numerics.matrices import identity
 from hybrida.numerics.samples import centred
 
 Step = Callable[[Tensor, Tensor, Tensor], Tensor]

@@ -2,6 +2,6 @@
 
 from hybrida.methods.inverse.enrml import EnRML
 from hybrida.methods.inverse.esmda import ESMDA
-from hybrida.methods.inverse.method import Inversion
+from hybrida.methods.inverse.method import Posterior
 
-__all__ = ["ESMDA", "EnRML", "Inversion"]
+__all__ = ["ESMDA", "EnRML", "Posterior"]

@@ -19,7 +19,7 @@ from hybrida.numerics.random import Randomness
 
 
 @dataclass(frozen=True)
-class Inversion:
+class Posterior:
     """The result of an inverse method.
 
     Attributes:
@@ -40,7 +40,7 @@ class Inversion:
 
 
 class Outcome(NamedTuple):
-    """An `Inversion` that is still free of its bounds, and still holds the failed members' rows."""
+    """A `Posterior` that is still free of its bounds, and still holds the failed members' rows."""
 
     ensemble: Tensor
     survivors: Survivors
@@ -114,7 +114,7 @@ class InverseMethod(nn.Module):
         locations: Any = None,
         generator: Randomness = None,
         progress: Callable[[int], object] | None = None,
-    ) -> Inversion:
+    ) -> Posterior:
         """Condition the prior `ensemble` (..., members, n) on the data `y` (..., m).
 
         Args:
@@ -146,7 +146,7 @@ class InverseMethod(nn.Module):
         self.check_update(survivors.mask(posterior), misfit.shape[-1])
         if not survivors.complete:
             posterior = posterior.take_along_dim(members.unsqueeze(-1), dim=-2)
-        return Inversion(posterior, members, ~survivors.alive, misfit.to(y.dtype), converged)
+        return Posterior(posterior, members, ~survivors.alive, misfit.to(y.dtype), converged)
 
     def check_survivors(self, survivors: Survivors, step: int) -> None:
         """Raise unless every problem has members enough to go on."""

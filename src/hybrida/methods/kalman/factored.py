@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from hybrida.core.observation import Observation
-from hybrida.numerics.matrices import IdentityPlusGram
+from hybrida.numerics.gram import IdentityPlusGram
 
 
 class FactoredAnalysis(NamedTuple):
