@@ -92,6 +92,7 @@ def test_a_cycle_stays_on_the_device(name):
     assert not [read for read in within if read.partition(".")[0] not in allowed]
 
 
+@pytest.mark.filterwarnings("ignore:EnRML has not converged")
 @pytest.mark.parametrize("make", INVERSE.values(), ids=INVERSE)
 def test_an_inversion_stays_on_the_device(make):
     expected = invert(make, "cpu", seeded(0))
