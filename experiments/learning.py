@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 
 import torch
+import xarray as xr
 from torch import Tensor
 
 import hybrida as hd
@@ -58,6 +59,31 @@ def constants(names: list[str]) -> Iterator[list[str]]:
             yield [key, learner, each(found, 4), f"{(found / true - 1).abs().max():.2%}"]
 
 
+class OtherRing(hd.ODE):
+    """Not Lorenz's constants: stronger advection the other way, less damping, and an offset."""
+
+    def tendency(self, x: Tensor) -> Tensor:
+        x = x - 50
+        return 1.3 * (x.roll(1, -1) - x.roll(-2, -1)) * x.roll(-1, -1) - 0.8 * x + 6
+
+
+def own_file() -> Iterator[list[str]]:
+    """Training on a NetCDF file of 24 places and 2,000 times, whose noise is not given."""
+    model, generator = OtherRing(24, dt=0.04), torch.Generator().manual_seed(0)
+    prior = hd.Gaussian(torch.full((24,), 52.0), 1.0)
+    truth, y = hd.simulate(hd.StateSpace(model, prior=prior, obs_noise=0.25), 2200, 2, generator)
+    y[torch.rand(y.shape, generator=generator) < 0.4] = torch.nan
+    path = OUTPUTS / "ring.nc"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    xr.DataArray(y[0, 200:], dims=("time", "x"), name="u").to_netcdf(path)
+    found = run_seeds("file", ["train", "experiment=lorenz96", f"data.path={path}"], SEEDS)
+    now, then = truth[1, 200:-1], truth[1, 201:]
+    models = [hd.load(OUTPUTS / "file" / str(seed)).dynamics for seed in SEEDS]
+    errors = torch.stack([(learned(now) - then).square().mean().sqrt() for learned in models])
+    persistence = (now - then).square().mean().sqrt()
+    yield [each(errors, 4), f"{persistence:.2f}", each(found["learned/obs_noise_std"])]
+
+
 def climate() -> Iterator[list[str]]:
     """Long free runs of the learned Lorenz-96 models, beside the equations."""
     run_seeds("lorenz96", ["compare", *TWINS["lorenz96"]], SEEDS)
@@ -79,9 +105,11 @@ def main(names: list[str]) -> None:
         print_table(["experiment", *header, "valid time", "training, s"], twins(chosen))
     if chosen := [name for name in CONSTANTS if name in names]:
         print_table(["constant", "learner", "found", "largest error"], constants(chosen))
+    if "file" in names:
+        print_table(["forecast RMSE", "persistence", "observation error (0.5)"], own_file())
     if "climate" in names:
         print_table(["model", "leading exponent", "positive", "blow-ups"], climate())
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*TWINS, *CONSTANTS, "climate"])
+    main(sys.argv[1:] or [*TWINS, *CONSTANTS, "file", "climate"])
