@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test test-all lint install
+.PHONY: demo test test-all lint docs notebooks wheel install
 
 demo: $(READY)
 	$(BIN)/hybrida compare experiment=lorenz96
@@ -19,6 +19,15 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy src
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(READY)
+	$(BIN)/pytest -q -n 2 -m "" tests/test_notebooks.py
+
+wheel: $(READY)
+	$(BIN)/pytest -q -m "" tests/test_package.py
 
 install: $(READY)
 
