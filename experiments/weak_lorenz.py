@@ -86,21 +86,6 @@ def estimates(case: str, data: Twin) -> Iterator[tuple[str, hd.Estimate]]:
         yield "Strong constraint", strong(data.system, data.y)
 
 
-def error_bars(data: Twin) -> None:
-    """Print each estimate of the spread beside the error that it is meant to predict."""
-    kinds = {
-        "Laplace": {},
-        "Hybrid Monte Carlo": {"sampler": hd.HybridMonteCarlo(25, chains=4, warm_up=20)},
-        "Ensemble of 20": {"members": 20},
-    }
-    rows = []
-    for name, options in kinds.items():
-        estimate = weak(data, **options)
-        squares = estimate.var, (estimate.mean - data.truth).square()
-        rows.append((name, *(mean_and_error(each.mean((-2, -1)).sqrt()) for each in squares)))
-    print_table(("Error bars in case A", "RMS spread", "RMS error"), rows)
-
-
 def compare(case: str, runs: int) -> list[tuple[object, ...]]:
     """The rows of `case`; its first run is drawn."""
     data = twin(*CASES[case], runs)
@@ -134,10 +119,8 @@ def compare(case: str, runs: int) -> list[tuple[object, ...]]:
 
 @torch.no_grad()
 def main(names: list[str], runs: int = 6) -> None:
-    print_table(HEADER, (row for name in names if name in CASES for row in compare(name, runs)))
-    if "errors" in names:
-        error_bars(twin(*CASES["A"], runs))
+    print_table(HEADER, (row for name in names for row in compare(name, runs)))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*CASES, "errors"])
+    main(sys.argv[1:] or [*CASES])
