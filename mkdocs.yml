@@ -11,6 +11,7 @@ theme:
 nav:
   - Start: index.md
   - Concepts and shapes: concepts.md
+  - Physical models: models.md
   - Methods:
       - methods/index.md
       - Kalman: methods/kalman.md
