@@ -3,5 +3,6 @@ _target_: hybrida.surrogates.Semilinear
 terms: 8
 steps: ${system.substeps}
 local:
-  _target_: hybrida.surrogates.Bilinear
+  _target_: hybrida.surrogates.Polynomial  # whose basis copes with neighbours that are nearly equal
   radius: 2
+  threshold: null

@@ -52,9 +52,9 @@ def test_the_stiff_surrogate_integrates_its_tendency():
 
 
 def test_the_stiff_surrogate_damps_at_rates_that_break_an_explicit_step():
-    network = Semilinear(LinearConv(), terms=1).double()
+    network = Semilinear(LinearConv(), terms=2).double()
     with torch.no_grad():
-        network.spectrum.fill_(torch.tensor(11.0, dtype=torch.float64).log())
+        network.spectrum.copy_(torch.tensor([11.0, 1.0], dtype=torch.float64).log())
     assert_close(network(X), X * torch.e**-10)
 
 

@@ -16,7 +16,8 @@ class Semilinear(Surrogate):
 
     Short waves may then be damped at any rate, where an explicit scheme would need tiny steps.
     Over one call a wave's rate is 1 - exp(f), so none grows by more than a factor of e; f is a
-    series of `terms` cosines in the wavenumber, and starts at zero. Each of the `steps` steps of
+    series of `terms` cosines in the wavenumber. It starts as a diffusion that removes the shortest
+    waves: they are too faint in the data to teach their own decay. Each of the `steps` steps of
     ETDRK4 costs four calls of the network and eight FFTs. Other options are those of `Surrogate`.
     """
 
@@ -29,7 +30,9 @@ class Semilinear(Surrogate):
         if not isinstance(local, Surrogate):
             raise InputError("local must be a surrogate on a ring, such as Bilinear() or CNN().")
         self.local = local
-        self.spectrum = nn.Parameter(torch.zeros(check_count("terms", terms)))
+        self.spectrum = nn.Parameter(torch.zeros(check_count("terms", terms, 2)))
+        with torch.no_grad():
+            self.spectrum[0], self.spectrum[1] = 2.0, -2.0
 
     def rates(self, n: int) -> Tensor:
         """The growth rates (n // 2 + 1,), over one call, of the waves on a ring of `n` cells."""
