@@ -41,6 +41,7 @@ nav:
       - Ensemble: results/ensemble.md
       - Variational: results/variational.md
       - Inverse problems: results/inverse.md
+      - Quasi-geostrophic ocean: results/ocean.md
       - Learning: results/learning.md
       - Hybrid and sparse models: results/hybrids.md
       - Self-tuning: results/self-tuning.md
