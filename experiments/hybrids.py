@@ -13,6 +13,7 @@ from torch import Tensor
 
 import hybrida as hd
 from experiments.benchmarks import KURAMOTO, errors
+from experiments.learning import each
 from experiments.reporting import mean_and_error, print_table
 from experiments.runs import OUTPUTS, run_seeds
 from hybrida.numerics.random import seeded
@@ -31,11 +32,6 @@ EQUATIONS = {
 
 Rows = Iterator[list[str]]
 Terms = dict[str, dict[str, float]]
-
-
-def each(values: Tensor, digits: int = 3) -> str:
-    """Every seed's value."""
-    return ", ".join(f"{value:.{digits}f}" for value in values)
 
 
 def twin(name: str, models: Sequence[str], reference: str, *arguments: str) -> Rows:
