@@ -70,6 +70,8 @@ class CNN(LinearConv):
     def rule(self, cells: Tensor) -> Tensor:
         z = cells
         for layer in self.layers:  # with the channels first, which is twice as fast for so few
-            linear = isinstance(layer, nn.Linear)
-            z = torch.addmm(layer.bias.unsqueeze(-1), layer.weight, z) if linear else layer(z)
+            if isinstance(layer, nn.Linear):
+                z = torch.addmm(layer.bias.unsqueeze(-1), layer.weight, z)
+            else:
+                z = layer(z)
         return super().rule(cells) + z.squeeze(0)
