@@ -52,9 +52,10 @@ def test_lagged_smoother_conditions_each_row_on_the_next_few(scheme, lag):
 def test_smoother_contains_its_filter_and_carries_a_static_state_back(scheme):
     linear = Linear.random(model_noise=False)
     system, y = linear.system().replace(dynamics=lambda x: x), linear.observations()
-    taper = None if scheme == "enkfn" else hd.GaspariCohn(1.0)
-    smoothed = hd.EnKS(6, None, 1.0, taper, scheme=scheme)(system, y, generator=seeded())
-    filtered = SCHEMES[scheme](6, 1.0, taper)(system, y, generator=seeded())
+    taper = None if scheme in ("enkfn", "own") else hd.GaspariCohn(1.0)
+    own = {"analysis": hd.denkf_analysis} if scheme == "own" else {}
+    smoothed = hd.EnKS(6, None, 1.0, taper, scheme=scheme, **own)(system, y, generator=seeded())
+    filtered = SCHEMES[scheme](6, 1.0, taper, **own)(system, y, generator=seeded())
     assert_close(smoothed.filter_mean, filtered.mean)
     assert_close(smoothed.log_likelihood, filtered.log_likelihood)
     assert_close(smoothed.mean, filtered.mean[-1].expand(6, 3))

@@ -126,7 +126,9 @@ def test_leaves_no_trace(make):
     for mode in (torch.no_grad, torch.inference_mode):
         with mode():
             untracked = run(make(), tracked)
-        assert not untracked.requires_grad and torch.equal(untracked, posterior)
+        assert not untracked.requires_grad
+        # Without a gradient, a matrix root takes a shorter path that rounds differently.
+        assert_close(untracked, posterior, rtol=0, atol=1e-14)
     assert torch.equal(stream, torch.get_rng_state()) and torch.equal(prior, problem.prior)
 
 
