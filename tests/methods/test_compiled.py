@@ -81,12 +81,14 @@ def test_a_compiled_cycle_has_the_plain_values_and_gradients(name):
     check_values_and_gradients(name)
 
 
-def test_a_compiled_filter_gives_the_plain_result_on_both_sides_of_the_series_bound():
+@pytest.mark.parametrize("likelihood", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_compiled_filter_gives_the_plain_result_on_both_sides_of_the_series_bound(likelihood):
     system, y = twin(batch=())
     wide = system.replace(prior=hd.Gaussian(system.prior.mean, 25.0))
-    method = hd.ETKF(6, 1.02).compile()
+    plain, method = (hd.ETKF(6, 1.02, likelihood=likelihood) for _ in range(2))
+    method.compile()
     for each in (system, wide):
-        assert_same(run(method, each, y), run(hd.ETKF(6, 1.02), each, y))
+        assert_same(run(method, each, y), run(plain, each, y))
     assert method.compiled
 
 

@@ -10,55 +10,52 @@ from hybrida.numerics import chebyshev
 from hybrida.numerics.matrices import cholesky_log_det, compose, eigh, identity, inverse_root
 
 
-def _plain_gram_root(gram: Tensor, log_det: bool) -> list[Tensor]:
-    k = gram.shape[-1]
-    # From timings on one core: the series wins for a batch of matrices of ten rows or more.
-    if gram.is_cpu and k >= 10 and gram.numel() >= max(2000, 2 * k * k):
-        bound = chebyshev.eigenvalue_bound(gram)
-        if bound <= chebyshev.WIDEST:
-            return [chebyshev.inverse_root_series(gram, bound), *_log_dets(gram, log_det)]
-    finite = gram.is_cpu and math.isfinite(gram.sum())  # there, asking is cheaper than guarding
-    values, vectors = torch.linalg.eigh(gram) if finite else eigh(gram)
-    root = compose(vectors, values.add_(1).rsqrt())
-    return [root, values.log().sum(-1)] if log_det else [root]
-
-
-def _log_dets(gram: Tensor, wanted: bool) -> list[Tensor]:
-    if not wanted:
-        return []
-    return [cholesky_log_det(torch.linalg.cholesky_ex(gram + identity(gram.shape[-1], gram))[0])]
-
-
-# An operator, so that a compiled cycle may contain its choices by the data.
-@torch.library.custom_op("hybrida::gram_root", mutates_args=())
-def _opaque_gram_root(gram: Tensor, log_det: bool) -> list[Tensor]:
-    return [part.contiguous() for part in _plain_gram_root(gram, log_det)]
-
-
-@_opaque_gram_root.register_fake
-def _(gram: Tensor, log_det: bool) -> list[Tensor]:
-    return [gram.new_empty(gram.shape), gram.new_empty(gram.shape[:-2])][: 1 + log_det]
-
-
 def gram_root(gram: Tensor, log_det: bool = True) -> tuple[Tensor, Tensor | None]:
     """`inverse_root` of I + `gram`, for a positive semi-definite float64 `gram` (..., k, k).
 
     The log-determinant may be None if it is not asked for.
     """
+    k = gram.shape[-1]
     if gram.requires_grad:
-        return inverse_root(gram + identity(gram.shape[-1], gram))
+        return inverse_root(gram + identity(k, gram))
+    values = None
     if not torch.compiler.is_compiling():
-        parts = _plain_gram_root(gram, log_det)
-    elif not gram.is_cpu or gram.shape[-1] > 32:
-        parts = _opaque_gram_root(gram, log_det)
+        root, values = _plain_root(gram)
+    elif not gram.is_cpu or k > 32:
+        root = _opaque_root(gram)
     else:
-        parts = torch.cond(
-            gram.square().sum((-2, -1)).amax() <= chebyshev.USUAL**2,
-            lambda gram: [chebyshev.compilable_series(gram), *_log_dets(gram, log_det)],
-            lambda gram: _opaque_gram_root(gram, log_det),
-            (gram,),
-        )
-    return parts[0], parts[1] if log_det else None
+        usual = gram.square().sum((-2, -1)).amax() <= chebyshev.USUAL**2
+        root = torch.cond(usual, chebyshev.compilable_series, lambda g: _opaque_root(g), (gram,))
+    if not log_det:
+        return root, None
+    if values is not None:
+        return root, values.log().sum(-1)
+    return root, cholesky_log_det(torch.linalg.cholesky_ex(gram + identity(k, gram))[0])
+
+
+def _plain_root(gram: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The root, and the eigenvalues of I + `gram` if it took them."""
+    k = gram.shape[-1]
+    # From timings on one core: the series wins for a batch of matrices of ten rows or more.
+    if gram.is_cpu and k >= 10 and gram.numel() >= max(2000, 2 * k * k):
+        bound = chebyshev.eigenvalue_bound(gram)
+        if bound <= chebyshev.WIDEST:
+            return chebyshev.inverse_root_series(gram, bound), None
+    finite = gram.is_cpu and math.isfinite(gram.sum())  # there, asking is cheaper than guarding
+    values, vectors = torch.linalg.eigh(gram) if finite else eigh(gram)
+    return compose(vectors, values.add_(1).rsqrt()), values
+
+
+# An operator, so that a compiled cycle may contain its choices by the data. It returns a bare
+# tensor: a list of one crashes the C++ wrapper of torch 2.13.
+@torch.library.custom_op("hybrida::gram_root", mutates_args=())
+def _opaque_root(gram: Tensor) -> Tensor:
+    return _plain_root(gram)[0].contiguous()
+
+
+@_opaque_root.register_fake
+def _(gram: Tensor) -> Tensor:
+    return gram.new_empty(gram.shape)
 
 
 class IdentityPlusGram(NamedTuple):
