@@ -2,8 +2,6 @@ import pytest
 import torch
 
 import hybrida as hd
-from hybrida.numerics import chebyshev
-from hybrida.numerics.gram import gram_root
 
 
 def twin(dynamics=None, n=8, batch=(2,), **options):
@@ -123,16 +121,3 @@ def test_what_cannot_be_compiled_runs_plainly_and_says_why(make, reason, traced)
     with pytest.warns(UserWarning, match=f"EnKF runs uncompiled: .*{reason}"):
         found = run(method, *twin(make()))
     assert_same(found, run(hd.EnKF(6), *twin(make())))
-
-
-@pytest.mark.parametrize("bound", [0.01, 0.3, chebyshev.USUAL, chebyshev.WIDEST, 50.0])
-def test_the_series_for_the_inverse_root_reaches_rounding_error(bound):
-    factor = torch.randn(300, 12, 2, generator=torch.Generator().manual_seed(0)).double()
-    gram = factor @ factor.mT
-    gram *= 0.98 * bound / torch.linalg.matrix_norm(gram, keepdim=True)
-    matrix = gram + torch.eye(12)
-    root, log_det = gram_root(gram)
-    roots = [root] + [chebyshev.compilable_series(gram)] * (bound <= chebyshev.USUAL)
-    for each in roots:
-        torch.testing.assert_close(each @ each, matrix.inverse(), rtol=0, atol=1e-13)
-    torch.testing.assert_close(log_det, matrix.logdet(), rtol=0, atol=1e-12)

@@ -9,10 +9,12 @@ import math
 import operator
 from functools import lru_cache, reduce
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 WIDEST, USUAL = 3.1, 1.3
 """Bounds on the eigenvalues: beyond the first, a sum of powers loses digits to cancellation."""
@@ -43,12 +45,38 @@ def applied_series(
     coefficients = rows.new_tensor(_coefficients(bound, tolerance))
     k = gram.shape[-1]
     doubled = (-2 * torch.eye(k).to(gram)).add(gram, alpha=4 / bound).reshape(-1, k, k)
-    first = rows.reshape(len(doubled), -1, k)
-    terms = [first, first @ doubled / 2]
-    for _ in range(coefficients.shape[-1] - 2):
-        terms.append(torch.baddbmm(terms[-2], terms[-1], doubled, beta=-1))
-    half, full = (coefficients @ torch.stack(terms).flatten(1)).unflatten(1, rows.shape)
+    sums = _Applied.apply(doubled, rows.reshape(len(doubled), -1, k), coefficients)
+    half, full = sums.unflatten(1, rows.shape)
     return half, full
+
+
+class _Applied(torch.autograd.Function):
+    """Sums of `rows` times Chebyshev polynomials of `doubled` / 2, one for each set of factors.
+
+    Autograd would take an outer product for each term; here all of them are one product.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, doubled: Tensor, rows: Tensor, coefficients: Tensor) -> Tensor:
+        terms = [rows, rows @ doubled / 2]
+        for _ in range(coefficients.shape[-1] - 2):
+            terms.append(torch.baddbmm(terms[-2], terms[-1], doubled, beta=-1))
+        stacked = torch.stack(terms)
+        ctx.save_for_backward(doubled, stacked, coefficients)
+        return coefficients @ stacked.flatten(1)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        doubled, terms, coefficients = ctx.saved_tensors
+        adjoints, back = (coefficients.mT @ grad).view(terms.shape), doubled.mT.contiguous()
+        each = adjoints.unbind()
+        for j in range(len(each) - 1, 1, -1):
+            each[j - 1].baddbmm_(each[j], back)
+            each[j - 2].sub_(each[j])
+        each[0].baddbmm_(each[1].div_(2), back)
+        left, right = (x.movedim(0, 1).flatten(1, 2) for x in (terms[:-1], adjoints[1:]))
+        return left.mT @ right, each[0], None
 
 
 def inverse_root_series(gram: Tensor, bound: float) -> Tensor:

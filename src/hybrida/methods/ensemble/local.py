@@ -81,7 +81,9 @@ def _in_chunks(
         if threshold is not None:  # each variable makes its own choice, so it gets its own axis
             used = _correlated(prior.detach(), local.detach()[..., :members], threshold)
             local, prior = local.unsqueeze(-3) * used.unsqueeze(-1), prior.unsqueeze(-2)
-        result = step(prior, local[..., :members], local[..., members:]).to(rows.dtype)
+        # One split, because the gradient of each slice would be padded to the whole.
+        halves = local.split_with_sizes([members, local.shape[-1] - members], -1)
+        result = step(prior, *halves).to(rows.dtype)
         results.append(result if threshold is None else result.squeeze(-2))
     return torch.cat(results, -3) if results[1:] else results[0]
 
