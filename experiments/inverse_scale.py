@@ -14,7 +14,6 @@ from experiments.reporting import print_table
 
 N, M, MEMBERS = 100_000, 10_000, 100
 ROWS = {
-    "esmda": (hd.ESMDA(1), torch.float64),
     "esmda-float32": (hd.ESMDA(1), torch.float32),
     "esmda-square-root": (hd.ESMDA(1, square_root=True), torch.float64),
     "enrml": (hd.EnRML(1), torch.float64),
