@@ -14,7 +14,10 @@ from hybrida.app.style import colour
 SHARES, NOISES = (1.0, 0.5, 0.25), (0.5, 1.0, 2.0)
 LEARNERS = {"learned": "enkf", "var4d": "var4d", "em": "em", "naive": "naive"}
 JOB = ("compare", "experiment=lorenz96_learners", "compare.seeds=[0,1,2]")
-PANELS = {"rmse_ratio": "analysis RMSE over the true model's", "valid_time": "valid time"}
+PANELS = {
+    "rmse_ratio": "analysis RMSE over\nthe true model's",
+    "valid_time": "valid time\n(Lyapunov times)",
+}
 
 
 def main() -> None:
@@ -43,10 +46,10 @@ def main() -> None:
             for (key, name), marker in zip(LEARNERS.items(), "os^x", strict=True):
                 values = [found[share, noise][f"{key}/{score}"] for noise in NOISES]
                 axes.plot(NOISES, values, marker=marker, color=colour(key), label=name)
-        axes_row[0].set_ylabel(label + " (Lyapunov times)" * (score == "valid_time"))
+        axes_row[0].set_ylabel(label)
     for top, bottom, share in zip(*panels, SHARES, strict=True):
         top.set(title=f"{share:.0%} observed", yscale="log")
-        top.set_yticks([1, 1.25, 1.5, 2, 3, 4], ["1", "1.25", "1.5", "2", "3", "4"])
+        top.set_yticks([1, 1.25, 1.5, 2, 3, 5, 7], ["1", "1.25", "1.5", "2", "3", "5", "7"])
         top.minorticks_off()
         bottom.set(xlabel="observation error", xticks=NOISES)
     figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=4)
