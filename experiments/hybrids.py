@@ -1,22 +1,16 @@
 """Hybrid, sparse and stiff surrogates, and the laser, over three seeds.
 
-python -m experiments.hybrids [two_scale] [long_record] [sparse] [kuramoto] [on_track] [laser]
+python -m experiments.hybrids [two_scale] [long_record] [sparse] [kuramoto] [laser]
 """
 
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 
-import torch
-from torch import Tensor
-
 import hybrida as hd
-from experiments.benchmarks import KURAMOTO, errors
 from experiments.learning import each
 from experiments.reporting import mean_and_error, print_table
 from experiments.runs import OUTPUTS, run_seeds
-from hybrida.numerics.random import seeded
 
 SEEDS = (0, 1, 2)
 CLOSURES = ("physical", "learned", "hybrid", "hybrid_step", "hybrid_noise", "oracle")
@@ -67,31 +61,6 @@ def sparse() -> Rows:
             yield [f"{seed}", equations, f"{missing}, {false}", f"{worst:.2%}", f"{ratio:.3f}"]
 
 
-@torch.no_grad()
-def on_track() -> Rows:
-    """The learned flame fronts in filters that start at the truth, where physics needs no noise."""
-    run_seeds("kuramoto", ["compare", "experiment=kuramoto"], SEEDS)
-    benchmark = replace(KURAMOTO, burn_in=100)
-    score = partial(errors, benchmark=benchmark, runs=4, cycles=400)
-    true = score(hd.ETKF(32, 1.03, rotate=True))
-    yield ["physical, no model noise", mean_and_error(true), ""]
-    system, _, y = benchmark.twin(runs=1, cycles=300, seed=10)
-    for seed in SEEDS:
-        learned = hd.load(OUTPUTS / "kuramoto" / str(seed)).double()
-        choices = [partial(_filter_with, learned, scale) for scale in (1, 1 / 4, 1 / 16)]
-        best = max(choices, key=lambda f: f(system, y, seeded(0)).log_likelihood.sum())
-        found = score(best)
-        yield [f"learned, seed {seed}", mean_and_error(found), f"{found.mean() / true.mean():.2f}"]
-
-
-def _filter_with(
-    learned: hd.StateSpace, scale: float, twin: hd.StateSpace, y: Tensor, generator: torch.Generator
-) -> hd.Estimate:
-    """Filter `y` from the prior of `twin` with `learned`, whose noise is scaled by `scale`."""
-    system = learned.replace(prior=twin.prior, model_noise=learned.model_noise.scaled(scale))
-    return hd.ETKF(32, 1.03, rotate=True)(system, y, generator=generator)
-
-
 def laser() -> Rows:
     """Predictions of the measured laser."""
     found = run_seeds("laser", ["compare", "experiment=laser"], SEEDS)
@@ -120,7 +89,6 @@ STUDIES = {
         twin_header("physical"),
         partial(twin, "kuramoto", CLOSURES[:2], "physical", "experiment=kuramoto"),
     ),
-    "on_track": (["Model", "Analysis RMSE", "Over physical"], on_track),
     "laser": (["Model", "One-step error / variance", "Each seed", "Valid time (rows)"], laser),
 }
 
