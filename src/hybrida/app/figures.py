@@ -116,7 +116,10 @@ def _skill(
     right.set_ylim(-0.02 * saturation, 1.25 * saturation or 1)
     right.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     origin = "true states" if twin else "analyses, against the observations"
-    caption = f"Right: free forecasts from {origin}. Valid time ends at the dotted line."
+    caption = (
+        f"Left: each model in the assimilation. Right: free forecasts from {origin}. "
+        "Valid time ends at the dotted line."
+    )
     return finish(figure, "skill", caption)
 
 
