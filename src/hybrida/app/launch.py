@@ -11,7 +11,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -91,7 +91,8 @@ def _run_in_sweep(verb: str, config: DictConfig) -> None:
     sweep = Path(about.sweep.dir).resolve()
     console.say(f"\nJob {about.job.num}: {' '.join(about.overrides.task)}")
     try:
-        _run(verb, config)
+        with chdir(about.runtime.cwd):  # joblib may reuse a worker that began in another folder
+            _run(verb, config)
     except JobFailed as failure:
         sweeps.record(sweep, about.job.num, str(failure))
         raise SweepFailed(sweep) from None
@@ -124,6 +125,7 @@ class ClaimSweep(Callback):
             folder = claims.sweep_folder(config, is_dated(config) and not chosen)
         except (OSError, ValueError) as error:
             raise Refused(_explain(error)) from None
+        folder = str(Path(folder).absolute())
         sweeps.begin(Path(folder))
         with read_write(config.hydra):
             config.hydra.sweep.dir = folder
