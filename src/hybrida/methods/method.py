@@ -111,7 +111,7 @@ class Method(nn.Module):
         """Run this filter's cycle through `torch.compile` from now on, and return the method.
 
         Results and gradients stay the same, up to rounding. Each new shape or model costs 10 to
-        40 s at first. What cannot be compiled runs as before, with one warning that says why.
+        60 s at first. What cannot be compiled runs as before, with one warning that says why.
         """
         filters: list[Any] = [part for part in self.modules() if hasattr(part, "compiled")]
         for part in filters:
