@@ -5,5 +5,5 @@ defaults:
   - override /surrogate: cnn
 
 name: lorenz96_cnn
-surrogate: {hidden: [16]}
-training: {steps: 1200, rows: 10, warm_up: 20, lr: 0.1, decay: 0.02, noise_lr: 0.08, checks: 4}
+surrogate: {hidden: [24]}
+training: {steps: 2000, rows: 12, warm_up: 24, lr: 0.1, decay: 0.01, noise_lr: 0.08, checks: 4}
