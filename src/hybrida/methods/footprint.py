@@ -5,9 +5,6 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from hybrida.core.capacity import require_room
-from hybrida.methods.ensemble import ETKF, EnKS, EnsembleFilter
-from hybrida.methods.kalman import KalmanFilter, KalmanSmoother, OptimalInterpolation
-from hybrida.methods.windowed import Windowed
 
 
 class Footprint(NamedTuple):
@@ -22,32 +19,23 @@ class Footprint(NamedTuple):
 
 
 def footprint(method: nn.Module, n: int, m: int, rows: int) -> Footprint:
-    """What `method` holds for `n` variables, `m` observations a row, and a record of `rows`."""
+    """What `method` holds for `n` variables, `m` observations a row, and a record of `rows`.
+
+    Each of its parts may have `rows_held`, the rows that it analyses together (None for all), and
+    `matrices(n, m)`, the numbers in its dense matrices: those worked on, and those kept per row.
+    """
     working, per_row, together = 0, 4 * n + 2 * m, 1
     remedy = "Take fewer members or a shorter window or lag, or coarsen the grid."
-    local = "Use the LETKF (method=letkf), whose memory is linear in the state's size."
     for part in method.modules():  # a wrapper comes before what it wraps
-        if isinstance(part, Windowed):
-            together = min(part.window, rows)
-        elif isinstance(part, EnKS):
-            together = rows if part.lag is None else min(part.lag + 1, rows)
+        together = min(getattr(part, "rows_held", together) or rows, rows)
         size = getattr(part, "members", None) or getattr(part, "rank", None) or 1
         size = size if isinstance(size, int) else 1
-        working = max(working, 3 * together * size * n + 2 * size * m)
-        per_row += size * n * bool(getattr(part, "keep_ensemble", False))
-        if isinstance(part, KalmanFilter):
-            working, remedy = 6 * n * n + 3 * n * m + 2 * m * m, local
-            per_row += 10 * n * n * isinstance(part, KalmanSmoother)
-        elif isinstance(part, OptimalInterpolation) or _tapers(part):
-            working, remedy = working + 3 * n * m + 3 * m * m, local
+        dense, kept = getattr(part, "matrices", lambda n, m: (0, 0))(n, m)
+        working = max(working, 3 * together * size * n + 2 * size * m) + dense
+        per_row += kept + size * n * bool(getattr(part, "keep_ensemble", False))
+        if dense:
+            remedy = "Use the LETKF (method=letkf), whose memory is linear in the state's size."
     return Footprint(working, per_row, remedy)
-
-
-def _tapers(part: nn.Module) -> bool:
-    """Whether `part` localises by tapering whole covariances."""
-    if not isinstance(part, EnsembleFilter) or isinstance(part, ETKF):
-        return False
-    return part.localization is not None and not part.local
 
 
 def check_fits(

@@ -14,6 +14,7 @@ from hybrida.core.observation import Observation
 from hybrida.core.parameters import as_tensor
 from hybrida.core.simulation import check_finite
 from hybrida.core.system import StateSpace
+from hybrida.methods.footprint import check_fits
 from hybrida.methods.series import Series
 from hybrida.numerics.random import Randomness
 
@@ -88,8 +89,6 @@ class Method(nn.Module):
             generator: Private randomness; by default torch's global stream is used.
             progress: Called with the number of rows just finished.
         """
-        from hybrida.methods.footprint import check_fits  # it knows the subclasses of this class
-
         if torch.is_inference_mode_enabled():  # it forbids the autograd that gives Jacobians
             with torch.inference_mode(False), torch.no_grad():
                 y, state = as_tensor(y, "y").clone(), state and state.map(Tensor.clone)
@@ -119,6 +118,10 @@ class Method(nn.Module):
         if not filters:
             warnings.warn(f"{type(self).__name__} runs uncompiled: it is no filter.", stacklevel=2)
         return self
+
+    def matrices(self, n: int, m: int) -> tuple[int, int]:
+        """The numbers in its dense matrices: those that it works on, and those kept per row."""
+        return 0, 0
 
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
         """The series (..., T, ...) for the rows of `run`, and the belief to carry on from."""

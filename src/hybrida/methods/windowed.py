@@ -35,7 +35,7 @@ class Windowed(Method):
 
     def __init__(self, window: int, shift: int | None = None) -> None:
         super().__init__()
-        self.window = check_count("window", window)
+        self.window = self.rows_held = check_count("window", window)
         self.shift = self.window if shift is None else check_count("shift", shift)
         if self.shift > self.window:
             raise InputError(f"shift={shift} would skip observations: keep it at most {window}.")

@@ -115,6 +115,10 @@ class EnsembleFilter(Filter):
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
         return super().assimilate(self.prepare(run), belief)
 
+    def matrices(self, n: int, m: int) -> tuple[int, int]:
+        tapered = self.localization is not None and not self.local
+        return tapered * (3 * n * m + 3 * m * m), 0
+
     def start(self, run: Run) -> Belief:
         mean = run.prior_mean.unsqueeze(-2)
         ensemble = mean.expand(*mean.shape[:-2], self.members, -1)

@@ -53,6 +53,9 @@ class DEnKF(EnsembleFilter):
 class ETKF(EnsembleFilter):
     """The ensemble transform Kalman filter, with the symmetric root. Localised, it is the LETKF."""
 
+    def matrices(self, n: int, m: int) -> tuple[int, int]:
+        return 0, 0  # its localisation is always by domains
+
     def update(
         self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
     ) -> Analysis:

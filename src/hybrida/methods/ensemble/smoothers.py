@@ -44,6 +44,7 @@ class EnKS(Filter):
     ) -> None:
         super().__init__()
         self.lag = None if lag is None else check_count("lag", lag, 0)
+        self.rows_held = None if lag is None else lag + 1
         kind = SCHEMES[check_choice("scheme", scheme, SCHEMES)]
         self.filter = kind(members, inflation, localization, **options)
 

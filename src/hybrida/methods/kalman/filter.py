@@ -67,6 +67,9 @@ class KalmanFilter(Filter):
         super().__init__()
         self.inflation = Positive("inflation", inflation)
 
+    def matrices(self, n: int, m: int) -> tuple[int, int]:
+        return 6 * n * n + 3 * n * m + 2 * m * m, 0
+
     def start(self, run: Run) -> Belief:
         mean = run.prior_mean
         return {"mean": mean, "cov": run.system.prior.cov.dense(mean).expand(*mean.shape, -1)}

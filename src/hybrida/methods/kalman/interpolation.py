@@ -96,6 +96,9 @@ class OptimalInterpolation(Filter):
         self.radius = None if radius is None else check_positive("radius", radius)
         self.nearest = None if nearest is None else check_count("nearest", nearest)
 
+    def matrices(self, n: int, m: int) -> tuple[int, int]:
+        return 3 * n * m + 3 * m * m, 0
+
     def start(self, run: Run) -> Belief:
         n, size = run.system.n, self._covariance(run, run.start).size
         if size not in (None, n):

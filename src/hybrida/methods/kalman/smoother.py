@@ -17,6 +17,9 @@ class KalmanSmoother(KalmanFilter):
     needs no model noise. Keeps O(T n^2) numbers.
     """
 
+    def matrices(self, n: int, m: int) -> tuple[int, int]:
+        return super().matrices(n, m)[0], 10 * n * n
+
     def _keep(self, forecast: Belief, analysis: KalmanAnalysis) -> Series:
         # The first row has no step before it, and the backward pass never uses its tangent.
         parts = analysis._asdict() | {"tangent": forecast.get("tangent", analysis.retained)}
