@@ -76,7 +76,7 @@ def _with_quotes(arguments: Sequence[str]) -> list[str]:
 def _run(verb: str, config: DictConfig) -> None:
     with _reported():
         if verb == "update":
-            from hybrida.app.update.job import run as update
+            from hybrida.app.update import run as update
 
             update(config)
         else:

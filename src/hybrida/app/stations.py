@@ -1,7 +1,7 @@
 """Observing a gridded state from stations and tracks that lie between its cells."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,9 +19,8 @@ from hybrida.core.geometry import Grid, Points
 from hybrida.core.operators import Interpolation
 from hybrida.core.system import StateSpace
 from hybrida.data.grid import Grid as Cells
+from hybrida.data.layout import Layout, describe_grid, grid_of
 from hybrida.data.names import AXES
-
-Layout = Mapping[str, Any]
 
 _DRY = 1e-6
 
@@ -74,19 +73,11 @@ class Network:
         """Locate the places of `record` on the grid of `layout`."""
         places = data.cell_indices(record, layout, periodic=periodic)
         variable = np.broadcast_to(record.variable_index, places.shape[:-1])[..., None]
-        coords = [(axis["name"], axis["points"]) for axis in layout["grid"]]
-        grid, _ = Cells.of(xr.DataArray(np.zeros(layout["shape"]), coords))
-        roles = (axis["role"] for axis in layout["grid"])
-        axes = [replace(axis, role=role) for axis, role in zip(grid.axes, roles, strict=True)]
+        grid = grid_of(layout)
         size = len(record.names) * math.prod(grid.shape)
-        blank = data.Record(
-            np.broadcast_to(np.nan, (len(record.values), size)),
-            record.names,
-            record.time_axis,
-            replace(grid, axes=tuple(axes)),
-            attrs=record.attrs,
-            source=record.source,
-        )
+        values = np.broadcast_to(np.nan, (len(record.values), size))
+        blank = data.Record(values, record.names, record.time_axis, grid, attrs=record.attrs)
+        blank = replace(blank, source=record.source)
         return cls(blank, torch.from_numpy(np.concatenate([variable, places], -1)))
 
     def frame(self, y: Tensor) -> Frame:
@@ -141,9 +132,7 @@ def regular_layout(spans: Any) -> Layout:
         grid, _ = Cells.of(xr.DataArray(np.zeros([*map(len, axes.values())]), [*axes.items()]))
     except (AttributeError, TypeError, ValueError):
         grid = Cells()
-    points = [vars(axis) | {"points": axis.points.tolist()} for axis in grid.axes]
-    layout = {"grid": points, "shape": list(grid.shape)}
-    if not has_coordinates(layout):
+    if not has_coordinates(layout := describe_grid(grid)):
         raise InputError(
             "data.grid gives the first point, the last point and the count along x, y, z, lat or "
             f"lon, as in 'data.grid={{lat:[40,60,21],lon:[0,30,31]}}', not {spans}."

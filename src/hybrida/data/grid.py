@@ -7,10 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hybrida.core.errors import InputError
-from hybrida.data.names import AXES, meaning
-
-_CF_AXES = {"degrees_north": "lat", "degree_north": "lat", "latitude": "lat"}
-_CF_AXES |= {"degrees_east": "lon", "degree_east": "lon", "longitude": "lon"}
+from hybrida.data.names import AXES, role_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +71,12 @@ class Grid:
         return points, tuple(axis.role for axis in self.axes)
 
 
-def role_of(variable: xr.DataArray) -> str:
-    """What a coordinate measures, by its CF attributes or else by its name."""
-    hints = (str(variable.attrs.get(key)) for key in ("units", "standard_name"))
-    return next((_CF_AXES[hint] for hint in hints if hint in _CF_AXES), meaning(variable.name))
-
-
 def _sorted_axis(places: xr.DataArray, name: str) -> tuple[Axis, np.ndarray]:
-    role, points, given = role_of(places[name]), places[name].values, name in places.coords
+    role, points, given = (
+        role_of(places[name]),
+        places[name].values,
+        name in places.coords,
+    )
     along = [c for c in places.coords.values() if c.dims == (name,)]
     if not given and along:  # stations go by their names, or else by where they are
         named = [c for c in along if c.dtype.kind in "OSU"][:1]
@@ -97,7 +92,7 @@ def _sorted_axis(places: xr.DataArray, name: str) -> tuple[Axis, np.ndarray]:
     if not np.isfinite(points).all():
         raise InputError(f"The coordinate {name!r} has missing values. Fill them in, or drop it.")
     if given and role == "lon" and np.ptp(points) < 360:
-        points = _unbroken(points.astype(np.float64))
+        points = unbroken(points.astype(np.float64))
     order = np.argsort(points, kind="stable")
     return Axis(name, role, points[order], given), order
 
@@ -108,7 +103,7 @@ def _text(point: Any) -> str:
     return f"{point:.6g}" if isinstance(point, np.floating) else str(point)
 
 
-def _unbroken(longitudes: np.ndarray) -> np.ndarray:
+def unbroken(longitudes: np.ndarray) -> np.ndarray:
     """Count eastward from a region's western edge, so that neighbours stay neighbours."""
     circle = np.sort(longitudes % 360)
     gaps = np.diff(circle, prepend=circle[-1] - 360)

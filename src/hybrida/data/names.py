@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from cf_xarray.criteria import coordinate_criteria
+
 from hybrida.core.errors import InputError
 
 TIMES = ("time", "datetime", "date_time", "timestamp", "date", "valid_time")
@@ -32,6 +34,16 @@ def meaning(name: Any) -> str:
     return _SYNONYMS.get(word, word)
 
 
+def role_of(variable: Any, name: str | None = None) -> str:
+    """What a coordinate of xarray or netCDF4 measures: by its CF attributes, or else by `name`."""
+    attrs = variable.attrs if hasattr(variable, "attrs") else variable.__dict__
+    for role, axis in (("lat", "latitude"), ("lon", "longitude")):
+        for key in ("units", "standard_name"):
+            if folded(attrs.get(key)) in map(folded, coordinate_criteria[axis][key]):
+                return role
+    return meaning(name or variable.name)
+
+
 def finder(among: Sequence[str]) -> Callable[[Any], int | None]:
     """A look-up of a name's position: spelt exactly, or else the only one that folds the same."""
     exact = {name: index for index, name in enumerate(among)}
@@ -41,12 +53,14 @@ def finder(among: Sequence[str]) -> Callable[[Any], int | None]:
     return lambda name: exact[name] if name in exact else loose.get(folded(name))
 
 
-def select(wanted: Iterable[Any], among: Sequence[str], option: str) -> list[str]:
-    """The names that `data.<option>` asks for, as the file spells them."""
+def select(
+    wanted: Iterable[Any], among: Sequence[str], option: str, group: str = "data."
+) -> list[str]:
+    """The names that the key `group + option` asks for, as the file spells them."""
     chosen, find = [], finder(among)
     for name in wanted:
         if (index := find(name)) is None:
-            raise InputError(f"data.{option} names {name!r}, but there are only {some(among)}.")
+            raise InputError(f"{group}{option} names {name!r}, but there are only {some(among)}.")
         chosen.append(among[index])
     return list(dict.fromkeys(chosen))
 

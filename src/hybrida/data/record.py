@@ -14,8 +14,9 @@ import xarray as xr
 
 from hybrida.core.errors import InputError
 from hybrida.data import layout as layouts
+from hybrida.data.files import naming
 from hybrida.data.grid import Grid
-from hybrida.data.names import some
+from hybrida.data.names import some, without
 from hybrida.data.timeaxis import TimeAxis, describe_step, describe_time, elapsed
 
 
@@ -140,7 +141,8 @@ class Record:
 
     def layout(self) -> dict[str, Any]:
         """The names, units, grid and step, as plain values to store with a trained run."""
-        return layouts.describe(self)
+        variables = {"names": list(self.names), "units": list(self.units)}
+        return variables | layouts.describe_grid(self.grid) | layouts.describe_times(self.time_axis)
 
     def conform(self, layout: Mapping[str, Any], *, keep_places: bool = False) -> "Record":
         """Arrange this record like the one that `layout` describes, or say why it differs.
@@ -148,7 +150,42 @@ class Record:
         With `keep_places`, match only variables, units and step: for stations and tracks, which
         `cell_indices` then locates on the layout's grid.
         """
-        return layouts.conform(self, layout, keep_places)
+        with naming(self.source):
+            record = self._with_variables(layouts.match_variables(self.names, self.units, layout))
+            if not keep_places:
+                record = record._on_grid(*layouts.match_cells(self.grid, layout))
+            axis, rows = layouts.match_step(self.time_axis, layout, record.values.shape[1])
+        same = len(axis.stamps) == len(rows)
+        return replace(record, time_axis=axis) if same else record.onto(axis, rows)
+
+    def _with_variables(self, order: list[int]) -> "Record":
+        names, size = tuple(self.names[index] for index in order), math.prod(self.shape)
+        unused = without(self.names, names)
+        notes = (*self.notes, f"the run does not use {some(unused)}") if unused else self.notes
+        columns = np.add.outer(size * np.array(order), np.arange(size)).ravel()
+        return self._take(columns, names=names, notes=notes)
+
+    def _on_grid(self, grid: Grid, cells: np.ndarray) -> "Record":
+        columns = np.full((len(self.names), math.prod(grid.shape)), -1)
+        columns[:, cells] = np.arange(self.values.shape[1]).reshape(len(self.names), -1)
+        record, (places, names) = self._take(columns.ravel(), grid=grid), grid.positions()
+        if places is None or self.scattered:
+            return record
+        return replace(record, positions=np.tile(places, (len(columns), 1)), position_names=names)
+
+    def _take(self, columns: np.ndarray, **changes: Any) -> "Record":
+        """The record with its `columns` (m',) in that order; -1 gives a column of gaps."""
+
+        def taken(array: np.ndarray | None, axis: int) -> Any:
+            if array is None or np.array_equal(columns, np.arange(array.shape[axis])):
+                return array
+            result = np.take(array, columns, axis=axis)
+            np.moveaxis(result, axis, 0)[columns < 0] = np.nan
+            return result
+
+        values, errors = taken(self.values, -1), taken(self.errors, -1)
+        positions = taken(self.positions, -2)
+        return replace(self, values=values, errors=errors, positions=positions, **changes)
 
     def rows(self, rows: slice) -> "Record":
         """The record over a slice of its times."""

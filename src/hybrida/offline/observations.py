@@ -1,7 +1,5 @@
 """A table of observations for one analysis: each row a variable, a place, a value and an error."""
 
-import gzip
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,17 +10,18 @@ import pandas as pd
 
 from hybrida.core.errors import InputError, check_positive
 from hybrida.data import names as vocabulary
-from hybrida.data.lines import decode
-from hybrida.data.members import opened, values_of
+from hybrida.data.files import format_of, naming, open_netcdf
 from hybrida.data.names import finder, meaning, pair_errors, select, some
-from hybrida.data.numerals import require_numbers
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.screening import assign_errors, check_errors, screen
-from hybrida.data.text import parse_table
+from hybrida.data.tables.frames import name_columns
+from hybrida.data.tables.loading import load_table
+from hybrida.data.tables.numerals import require_numbers
+from hybrida.offline.members import values_of
 
 
 @dataclass(frozen=True)
-class Soundings:
+class ObservationTable:
     """The observations in a file.
 
     Attributes:
@@ -42,54 +41,33 @@ class Soundings:
         return numbers.loc[self.rows.index].to_numpy()
 
 
-def read_soundings(
+def read_observations(
     path: Path, fields: list[str], noise_std: Any, options: ReadOptions
-) -> Soundings:
+) -> ObservationTable:
     """The observations of `fields` in a text or NetCDF table. Rows with no value are left out.
 
     The table has either a column that names each row's variable, or a column for each variable.
     `noise_std` is a number or a mapping by variable, and replaces the table's own errors.
     """
-    frame, options, notes = _read_frame(path, options)
-    try:
+    with naming(path):
+        if format_of(path) == "netcdf":
+            frame, notes = _from_netcdf(path), []
+        else:
+            table = load_table(path, options)
+            frame, notes = name_columns(table.frame, options, ())[0], table.notes
+            options = replace(options, decimal=table.decimal)
         rows = _rows(frame, fields, noise_std, options)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     for column in frame:
         if meaning(column) in vocabulary.TIMES and (count := frame[column].nunique()) > 1:
             notes.append(
                 f"{column} has {count:,} values, but all rows count as of the members' time"
             )
-    return Soundings(rows, frame, options, notes)
-
-
-def _read_frame(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, ReadOptions, list[str]]:
-    try:
-        raw = path.read_bytes()
-        if not raw.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-            raw = gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw
-            if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-                raise InputError("This is a workbook or an archive. Save the table as .csv.")
-            text, notes = decode(raw, options.encoding)
-            table = parse_table(text, options)
-            names = [str(name).strip() for name in listed(options.names) or table.frame.columns]
-            if len(names) != table.frame.shape[1]:
-                raise InputError(f"data.names needs {table.frame.shape[1]} names.")
-            frame = table.frame.set_axis(names, axis=1).loc[:, [bool(name) for name in names]]
-            if frame.columns.has_duplicates or frame.columns.empty:
-                raise InputError("Each column needs a name of its own. Set data.names.")
-            return frame, replace(options, decimal=table.decimal), [*notes, *table.notes]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (OSError, EOFError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: Cannot read it ({reason}). Check data.path.") from None
-    return _from_netcdf(path), options, []
+    return ObservationTable(rows, frame, options, notes)
 
 
 def _from_netcdf(path: Path) -> pd.DataFrame:
     """The variables along the dimension of the latitudes."""
-    with opened(path) as dataset:
+    with open_netcdf(path) as dataset:
         variables = dataset.variables
         along = [variables[name].dimensions for name in variables if meaning(name) == "lat"]
         columns = {

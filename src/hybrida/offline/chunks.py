@@ -11,11 +11,11 @@ from scipy.spatial import cKDTree
 from hybrida.core.errors import DivergenceError
 from hybrida.core.observation import Observation
 from hybrida.core.sphere import EARTH_RADIUS, Sphere
-from hybrida.data.model_state import Field
 from hybrida.methods.ensemble.domains import Domains
 from hybrida.methods.ensemble.local import letkf_analysis
 from hybrida.methods.ensemble.localization import GaspariCohn
 from hybrida.methods.ensemble.members import inflate
+from hybrida.offline.model_state import Field
 
 
 class Observed(NamedTuple):

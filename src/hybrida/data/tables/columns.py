@@ -11,9 +11,9 @@ from hybrida.core.errors import InputError
 from hybrida.data import names as vocabulary
 from hybrida.data.dates import CLOCK, looks_like_date
 from hybrida.data.names import DATE_PARTS, finder, meaning, pair_errors, select, some, without
-from hybrida.data.numerals import to_numbers
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.screening import assign_errors
+from hybrida.data.tables.numerals import to_numbers
 
 
 @dataclass

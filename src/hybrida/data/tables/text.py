@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hybrida.core.errors import InputError
-from hybrida.data.lines import is_comment, split_cells, split_lines
 from hybrida.data.names import PLACES, finder, meaning, some
-from hybrida.data.numerals import find_decimal
 from hybrida.data.options import ReadOptions, listed
-from hybrida.data.outline import find_delimiter, find_outline, is_datum
+from hybrida.data.tables.lines import is_comment, split_cells, split_lines
+from hybrida.data.tables.numerals import find_decimal
+from hybrida.data.tables.structure import find_delimiter, find_outline, is_datum
 
 SAMPLE = 200  # lines looked at closely from the top, and as many again from all over the file
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from hybrida.core.errors import InputError
 from hybrida.data.dates import CLOCK, looks_like_date
-from hybrida.data.lines import split_cells
 from hybrida.data.names import COUNTERS, TIMES, meaning
-from hybrida.data.numerals import looks_like_number, missing_words
 from hybrida.data.options import ReadOptions
+from hybrida.data.tables.lines import split_cells
+from hybrida.data.tables.numerals import looks_like_number, missing_words
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%].*|deg.*|[kcm]?m|k?g|s|K|h?Pa|UTC|units?|-|")

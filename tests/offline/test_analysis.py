@@ -11,7 +11,8 @@ import torch
 import xarray as xr
 
 import hybrida as hd
-from tests.app.update.oceans import (
+from tests.device import DEVICE, pretend_gpu
+from tests.offline.oceans import (
     HALF_WIDTH,
     KEYS,
     OBSERVATIONS,
@@ -23,7 +24,6 @@ from tests.app.update.oceans import (
     read,
     write,
 )
-from tests.device import DEVICE, pretend_gpu
 
 
 def test_equals_the_textbook_analysis_across_the_date_line_and_at_the_poles(hybrida):

@@ -7,8 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from hybrida.core.errors import InputError
-from hybrida.data.grid import role_of
-from hybrida.data.names import AXES, COUNTERS, TIMES, meaning, select, some
+from hybrida.data.names import AXES, COUNTERS, TIMES, meaning, role_of, select, some
 from hybrida.data.options import ReadOptions, listed
 
 _KEPT = ("units", "long_name", "standard_name", "axis", "positive", "calendar")

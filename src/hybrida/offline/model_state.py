@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 from hybrida.core.errors import InputError
-from hybrida.data.masks import Masks
-from hybrida.data.members import Member, fixed_dims, fixed_values, opened, values_of
-from hybrida.data.mesh import Mesh, axis_of, find_axes, read_mesh
 from hybrida.data.names import TIMES, meaning, some
+from hybrida.offline.masks import Masks
+from hybrida.offline.members import Member, fixed_dims, fixed_values, opened, values_of
+from hybrida.offline.mesh import Mesh, axis_of, find_axes, read_mesh
 
 Variables = dict[str, netCDF4.Variable]
 

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 from hybrida.core.errors import InputError
-from hybrida.data.members import Member, values_of
-from hybrida.data.model_state import ModelState
-from hybrida.data.packing import overwrite
+from hybrida.offline.members import Member, values_of
+from hybrida.offline.model_state import ModelState
+from hybrida.offline.packing import overwrite
 
 
 @pytest.fixture

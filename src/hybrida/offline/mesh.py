@@ -1,6 +1,5 @@
 """The horizontal grid of a variable in a model's file, and interpolation on it."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,10 +10,10 @@ from scipy.spatial import cKDTree
 
 from hybrida.core.errors import InputError
 from hybrida.core.sphere import cartesian
-from hybrida.data.members import fixed_dims, fixed_values
-from hybrida.data.names import meaning, some
-
-_UNITS = {"lat": re.compile("degrees?_?n(orth)?"), "lon": re.compile("degrees?_?e(ast)?")}
+from hybrida.data.grid import unbroken
+from hybrida.data.interpolation import locate, neighbours
+from hybrida.data.names import role_of, some
+from hybrida.offline.members import fixed_dims, fixed_values
 
 
 @dataclass(frozen=True)
@@ -44,10 +43,9 @@ class Mesh:
         They are bilinear on a regular grid, and inverse square distances on any other.
         """
         if self.regular:
-            rows, north = _between_latitudes(self.lat[:: self.shape[1]], lat)
-            columns, east = _between_longitudes(self.lon[: self.shape[1]], lon)
-            cells = rows[:, :, None] * self.shape[1] + columns[:, None, :]
-            return cells.reshape(-1, 4), (north[:, :, None] * east[:, None, :]).reshape(-1, 4)
+            rows, north = _among_latitudes(self.lat[:: self.shape[1]], lat)
+            columns, east = _among_longitudes(self.lon[: self.shape[1]], lon)
+            return neighbours([rows, columns], [north, east])
         placed = np.flatnonzero(~np.isnan(self.points[:, 0]))
         tree, ranks = cKDTree(self.points[placed]), np.arange(1, 6).clip(max=len(placed))
         distance, nearest = tree.query(cartesian(lat, lon).numpy(), ranks[:4])
@@ -62,53 +60,27 @@ class Mesh:
         return placed[nearest], weights
 
 
-def between(ticks: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two `ticks` (m, 2) on either side of `at` (m,), and their weights: zero outside.
-
-    The ticks may come in any order.
-    """
-    order = np.argsort(ticks, kind="stable")
-    ticks, last = ticks[order], len(ticks) - 1
-    position = np.interp(at, ticks, np.arange(len(ticks)))
-    below = position.astype(int)
-    slack = 1e-6 * np.abs(ticks).max()  # coordinates are often stored in float32
-    inside = (at >= ticks[0] - slack) & (at <= ticks[-1] + slack)
-    weights = np.stack([1 + below - position, position - below], axis=-1) * inside[:, None]
-    return order[np.stack([below, (below + 1).clip(max=last)], axis=-1)], weights
-
-
-def _between_latitudes(ticks: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A row that is within a step of a pole also serves the cap beyond it."""
+def _among_latitudes(ticks: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of `ticks`, and the index of `at`. A row within a step of a pole serves its cap."""
     step = 1.001 * np.diff(np.sort(ticks)).max(initial=0)
     south = ticks.min() if ticks.min() - step <= -90 else -90
     north = ticks.max() if ticks.max() + step >= 90 else 90
-    return between(ticks, at.clip(south, north))
+    return np.argsort(ticks, kind="stable"), locate(np.sort(ticks), at.clip(south, north))
 
 
-def _between_longitudes(ticks: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The grid begins after its widest gap, which is closed if it is like the others."""
-    circle = np.sort(ticks % 360)
-    gaps = np.diff(circle, append=circle[0] + 360)
-    west = circle[(gaps.argmax() + 1) % len(circle)] - 1e-4
-    east = (ticks - west) % 360
-    if len(gaps) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]:
-        index, weights = between(np.append(east, east.min() + 360), _from(east.min(), at - west))
-        return np.where(index == len(ticks), east.argmin(), index), weights
-    return between(east, (at - west) % 360)
-
-
-def _from(start: float, lon: np.ndarray) -> np.ndarray:
-    return start + (lon - start) % 360
+def _among_longitudes(ticks: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same for longitudes, whose widest gap is closed if it is like the others."""
+    order = np.argsort(east := unbroken(ticks), kind="stable")
+    gaps = np.sort(np.diff(east[order], append=east.min() + 360))
+    closed = len(gaps) > 2 and gaps[-1] < 1.5 * gaps[-2]
+    return order, locate(east[order], at, 1e-4, 360, closed)
 
 
 def axis_of(variable: netCDF4.Variable) -> str | None:
-    """Whether a variable is a "lat" or a "lon", by its CF attributes or else by its name."""
-    units, standard = (str(variable.__dict__.get(key, "")) for key in ("units", "standard_name"))
-    for axis, pattern in _UNITS.items():
-        if pattern.fullmatch(units.lower()) or meaning(standard) == axis:
-            return axis
-    names = (meaning(variable.name), meaning(variable.name.partition("_")[0]))
-    return next((axis for axis in _UNITS if axis in names and not standard), None)
+    """Whether a variable is a "lat" or a "lon". Models also name them as in lat_rho."""
+    standard = variable.__dict__.get("standard_name")
+    names = [standard] if standard else [variable.name, variable.name.partition("_")[0]]
+    return next((role for n in names if (role := role_of(variable, n)) in ("lat", "lon")), None)
 
 
 def find_axes(
@@ -116,7 +88,7 @@ def find_axes(
 ) -> tuple[str, str] | None:
     """The names of the latitude and longitude of `variable` among `known`, if it has any."""
     declared, found = str(variable.__dict__.get("coordinates", "")).split(), []
-    for axis in _UNITS:
+    for axis in ("lat", "lon"):
         ranks = {
             name: (name in declared, len(dims))
             for name, each in known.items()

@@ -3,64 +3,68 @@
 import json
 import os
 from contextlib import ExitStack, suppress
+from dataclasses import asdict
 from pathlib import Path
 
 import pandas as pd
 import torch
 import yaml
-from omegaconf import DictConfig
 
 from hybrida.app import claims, console
-from hybrida.app.update import innovations
-from hybrida.app.update.chunks import Scheme
-from hybrida.app.update.folder import REPORTS, UpdateFolder
-from hybrida.app.update.passes import Passes
-from hybrida.app.update.processes import Processes, started
-from hybrida.app.update.settings import Settings, decisive, path_of, prepare_device, resolve
 from hybrida.core.atomic import atomically
-from hybrida.core.errors import InputError
-from hybrida.data.members import find_members, short_names
-from hybrida.data.model_state import ModelState
-from hybrida.data.names import finder, some
-from hybrida.data.options import ReadOptions, listed
-from hybrida.data.probes import probe
-from hybrida.data.soundings import read_soundings
+from hybrida.core.capacity import check_device
+from hybrida.core.errors import InputError, check_count
+from hybrida.data.names import select, some
+from hybrida.data.options import listed
+from hybrida.offline import innovations
+from hybrida.offline.chunks import Scheme
+from hybrida.offline.folder import REPORTS, UpdateFolder
+from hybrida.offline.members import find_members, short_names
+from hybrida.offline.model_state import ModelState
+from hybrida.offline.observations import read_observations
+from hybrida.offline.operators import observation_operator
+from hybrida.offline.passes import Passes
+from hybrida.offline.processes import Processes, started
+from hybrida.offline.spec import UpdateSpec, path_of
 
 _SUSPECT = 10
 
 
-def run(config: DictConfig) -> None:
-    """Update the members as `config` says."""
-    settings, dated = resolve(config)
-    device = prepare_device(settings, int(os.environ.get("LOCAL_RANK", 0)))
+def update(spec: UpdateSpec, fresh: bool = False) -> None:
+    """Update the members. With `fresh`, an `out` that is taken gives way to out_2, and so on."""
+    if spec.threads is not None:
+        torch.set_num_threads(check_count("threads", spec.threads))
+    check_device(spec.device)
+    device = torch.device(spec.device)
+    if spec.device == "cuda":  # each process takes a GPU of its own
+        rank = int(os.environ.get("LOCAL_RANK", 0))
+        device = torch.device("cuda", rank % torch.cuda.device_count())
     with started() as processes, ExitStack() as held:
-        update = _Update(settings, processes, device)
-        out = Path(settings["out"])
-        update.carry_out(processes.first(lambda: claims.fresh(out)) if dated else out, held)
+        plan, out = _Update(spec, processes, device), Path(spec.out)
+        plan.carry_out(processes.first(lambda: claims.fresh(out)) if fresh else out, held)
 
 
 class _Update:
     """Reads the first member and the observations, and plans the work, before it writes a thing."""
 
-    def __init__(self, settings: Settings, processes: Processes, device: torch.device) -> None:
-        self.settings, self.processes, self.device = settings, processes, device
-        self.scheme = Scheme(*(settings[k] for k in ("half_width", "inflation", "tile", "chunk")))
-        self.members = find_members(settings["members"])
+    def __init__(self, spec: UpdateSpec, processes: Processes, device: torch.device) -> None:
+        self.spec, self.processes, self.device = spec, processes, device
+        self.scheme = Scheme(spec.half_width, spec.inflation, spec.tile, spec.chunk)
+        self.members = find_members(spec.members)
         self.sources = list(dict.fromkeys(member.path for member in self.members))
-        grid = None if settings["grid"] is None else path_of(settings["grid"])
-        state = ModelState(self.members[0], grid, settings["sea"], settings["land"])
-        names = _chosen(listed(settings["variables"]), state.names)
+        grid = None if spec.grid is None else path_of(spec.grid)
+        state = ModelState(self.members[0], grid, spec.sea, spec.land)
+        names = select(listed(spec.variables), state.names, "variables", "") or state.names
 
-        data = {key: value for key, value in settings["data"].items() if key != "reject"}
-        path, noise_std = path_of(data.pop("path")), data.pop("noise_std")
+        path = path_of(spec.data.path)
         self.inputs = [*self.sources, path, *([grid] if grid else [])]
-        soundings = read_soundings(path, state.names, noise_std, ReadOptions.of(**data))
-        self.rows, seen = soundings.rows.assign(status=""), set(soundings.rows["variable"])
+        table = read_observations(path, state.names, spec.data.noise_std, spec.data.options())
+        self.rows, seen = table.rows.assign(status=""), set(table.rows["variable"])
         fields = state.fields([name for name in state.names if name in names or name in seen])
-        self.updated, self.probes = [field for field in fields if field.name in names], {}
+        self.updated, self.operators = [field for field in fields if field.name in names], {}
         for field in fields:
             if field.name in seen:
-                self.probes[field], status = probe(field, soundings)
+                self.operators[field], status = observation_operator(field, table)
                 self.rows.loc[self.rows["variable"] == field.name, "status"] = status
         places = innovations.places(self.rows)
         self.chunks = self.scheme.cut(self.updated, len(self.members), places)
@@ -74,16 +78,16 @@ class _Update:
             f"{len(self.members)} members of {self.size:,} variables ({some(names)}), and "
             f"{len(self.rows):,} observations."
         )
-        for note in soundings.notes:
+        for note in table.notes:
             self._say(f"  note: {note}")
 
     def carry_out(self, out: Path, held: ExitStack) -> None:
         """Claim `out` for as long as `held` lasts, and fill it."""
-        folder, settings = UpdateFolder(out, short_names(self.sources), self.inputs), self.settings
+        folder, spec = UpdateFolder(out, short_names(self.sources), self.inputs), self.spec
         passes = Passes(
-            self.members, self.updated, self.chunks, self.probes, len(self.rows), folder.scratch
+            self.members, self.updated, self.chunks, self.operators, len(self.rows), folder.scratch
         )
-        digest = folder.digest(decisive(settings))
+        digest = folder.digest(spec.decisive())
 
         def claim() -> str:
             folder.protect_inputs()
@@ -91,7 +95,7 @@ class _Update:
                 held.callback(os.close, lock)
             copy = len(self.members) * passes.starts[-1]
             room = copy + max(copy, sum(path.stat().st_size for path in self.sources))
-            return folder.claim(digest, settings["resume"], settings["overwrite"], room)
+            return folder.claim(digest, spec.resume, spec.overwrite, room)
 
         if (found := self.processes.first(claim)) == "finished":
             return self._say(f"{console.short(out)} is already finished.")
@@ -128,7 +132,7 @@ class _Update:
         return innovations.with_moments(rows, "analysis", passes.predicted("after")), sum(clipped)
 
     def _screened(self, rows: pd.DataFrame) -> pd.DataFrame:
-        reject = self.settings["data"]["reject"]
+        reject = self.spec.data.reject
         far = innovations.far(rows, reject or _SUSPECT, self.scheme.inflation)
         if reject is not None:
             return rows.assign(status=rows["status"].mask(far, "rejected"))
@@ -141,11 +145,11 @@ class _Update:
         return rows
 
     def _publish(self, rows: pd.DataFrame, clipped: int, folder: UpdateFolder, digest: str) -> None:
-        if folder.digest(decisive(self.settings)) != digest:
+        if folder.digest(self.spec.decisive()) != digest:
             raise InputError("An input changed during the update. Repeat it with overwrite=true.")
         metrics = {"members": len(self.members), "variables": self.size, "clipped": clipped}
         scores = innovations.scores(rows)
-        config = yaml.safe_dump(self.settings | {"out": str(folder.path)}, sort_keys=False)
+        config = yaml.safe_dump(asdict(self.spec) | {"out": str(folder.path)}, sort_keys=False)
         texts = (config, rows.to_csv(), json.dumps(metrics | scores, indent=2))
         for name, text in zip(REPORTS, texts, strict=True):
             with atomically(folder.ready(name)) as draft:
@@ -163,11 +167,3 @@ class _Update:
     def _say(self, text: str) -> None:
         if not self.processes.rank:
             console.say(text)
-
-
-def _chosen(wanted: list[str], among: list[str]) -> list[str]:
-    find = finder(among)
-    if unknown := [name for name in wanted if find(name) is None]:
-        raise InputError(f"variables names {unknown[0]!r}, but the fields are {some(among)}.")
-    chosen = set(map(find, wanted))
-    return [name for index, name in enumerate(among) if index in chosen or not wanted]

@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from hybrida.core.errors import InputError
-from hybrida.data.columns import Roles
 from hybrida.data.grid import Grid
 from hybrida.data.names import AXES
-from hybrida.data.numerals import require_numbers
 from hybrida.data.options import ReadOptions
 from hybrida.data.screening import Where
 from hybrida.data.spacing import require_memory
+from hybrida.data.tables.columns import Roles
+from hybrida.data.tables.numerals import require_numbers
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrida.core.errors import InputError
-from hybrida.data.mesh import between
-from hybrida.data.model_state import Field
+from hybrida.data.interpolation import locate, neighbours
 from hybrida.data.names import folded, meaning, some
-from hybrida.data.soundings import Soundings
+from hybrida.offline.model_state import Field
+from hybrida.offline.observations import ObservationTable
 
 
 @dataclass(frozen=True)
-class Probe:
+class FieldOperator:
     """The observations `which` (k,) of one field, as `weights` on `slots` (k, 8) of its table."""
 
     which: np.ndarray
@@ -24,12 +24,12 @@ class Probe:
         return (table.ravel()[self.slots] * self.weights).sum(-1)
 
 
-def probe(field: Field, soundings: Soundings) -> tuple[Probe, np.ndarray]:
-    """The probe of `field`, and for each of its observations "used" or why it cannot be."""
-    which = np.flatnonzero(soundings.rows["variable"] == field.name)
-    rows = soundings.rows.iloc[which]
+def observation_operator(field: Field, table: ObservationTable) -> tuple[FieldOperator, np.ndarray]:
+    """The operator of `field`, and for each of its observations "used" or why it cannot be."""
+    which = np.flatnonzero(table.rows["variable"] == field.name)
+    rows = table.rows.iloc[which]
     cells, across = field.mesh.around(rows["lat"].to_numpy(), rows["lon"].to_numpy())
-    layers, down = _layers(field, soundings, which)
+    layers, down = _layers(field, table, which)
     slots = (layers[:, :, None] * field.sea.shape[1] + cells[:, None, :]).reshape(len(which), -1)
     weights = (down[:, :, None] * across[:, None, :]).reshape(slots.shape) * field.sea.flat[slots]
     wet = weights.sum(-1)
@@ -39,10 +39,12 @@ def probe(field: Field, soundings: Soundings) -> tuple[Probe, np.ndarray]:
         "used",
     )
     used = status == "used"
-    return Probe(which[used], slots[used], weights[used] / wet[used, None]), status
+    return FieldOperator(which[used], slots[used], weights[used] / wet[used, None]), status
 
 
-def _layers(field: Field, soundings: Soundings, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _layers(
+    field: Field, table: ObservationTable, which: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Two layers (k, 2) for each observation, and their weights."""
     if len(field.sea) == 1:
         return np.zeros((len(which), 2), int), np.tile([1.0, 0.0], (len(which), 1))
@@ -53,8 +55,8 @@ def _layers(field: Field, soundings: Soundings, which: np.ndarray) -> tuple[np.n
             f"is {sizes}. Give the members at the time of the analysis alone."
         )
     name, levels, metres = field.levels
-    vertical = [column for column in soundings.frame if meaning(column) == "z"]
-    fitting = [column for column in soundings.frame if folded(column) == folded(name)] or [
+    vertical = [column for column in table.frame if meaning(column) == "z"]
+    fitting = [column for column in table.frame if folded(column) == folded(name)] or [
         column
         for column in vertical
         if folded(column).startswith("lev") != metres
@@ -65,12 +67,12 @@ def _layers(field: Field, soundings: Soundings, which: np.ndarray) -> tuple[np.n
             f"The levels of {field.name!r} are {name} = {some(f'{z:g}' for z in levels)}. "
             f"Give the table a column {name} in those units."
         )
-    at = soundings.numbers(fitting[0])[which] if fitting else np.zeros(len(which))
+    at = table.numbers(fitting[0])[which] if fitting else np.zeros(len(which))
     if metres and (levels.min() >= 0 or levels.max() <= 0):
         # Depths go with either sign. The surface, which is the default, reads the top level.
         levels = np.abs(levels)
         at = np.abs(np.nan_to_num(at)).clip(min=levels.min())
     elif np.isnan(at).any():
-        line = soundings.rows.index[which[np.isnan(at).argmax()]]
-        raise InputError(f"The table has no {fitting[0]} at {soundings.rows.index.name} {line}.")
-    return between(levels, at)
+        line = table.rows.index[which[np.isnan(at).argmax()]]
+        raise InputError(f"The table has no {fitting[0]} at {table.rows.index.name} {line}.")
+    return neighbours([np.argsort(levels)], [locate(np.sort(levels), at)])

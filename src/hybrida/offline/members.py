@@ -1,6 +1,5 @@
 """The members of an ensemble in NetCDF files: finding them, and their fields as arrays."""
 
-import glob
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import netCDF4
 import numpy as np
 
 from hybrida.core.errors import InputError
+from hybrida.data.files import matching, naming, open_netcdf
 from hybrida.data.names import meaning
 from hybrida.data.options import listed
 
@@ -37,10 +37,8 @@ def find_members(given: Any) -> list[Member]:
     paths: list[Path] = []
     for entry in listed(given):
         path = Path(str(entry)).expanduser()
-        if path.is_dir():
-            found = sorted([*path.glob("[!.]*.nc"), *path.glob("[!.]*.nc4")])
-        else:  # Path.glob takes no absolute pattern
-            found = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207
+        inside = [*path.glob("[!.]*.nc"), *path.glob("[!.]*.nc4")]
+        found = sorted(inside) if path.is_dir() else matching(path)
         if not found:
             raise InputError(f"members={entry} matches no file (looked from {Path.cwd()}).")
         paths += found
@@ -73,19 +71,8 @@ def short_names(paths: Sequence[Path]) -> list[Path]:
 @contextmanager
 def opened(path: Path) -> Iterator[netCDF4.Dataset]:
     """The file, for reading. Any `InputError` in the block gets its name."""
-    try:
-        with netCDF4.Dataset(path.absolute()) as dataset:  # a bare name could pass for a URL
-            # NetCDF 3 is uncompressed, and its library reads zeros past the end of a cut file.
-            if dataset.disk_format == "NETCDF3":
-                needed = sum(v.size * v.dtype.itemsize for v in dataset.variables.values())
-                if needed > path.stat().st_size:
-                    raise InputError("The file is shorter than its header says. Copy it again.")
-            yield dataset
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (OSError, RuntimeError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: Cannot read it as NetCDF ({reason}). Check the file.") from None
+    with naming(path), open_netcdf(path) as dataset:
+        yield dataset
 
 
 def values_of(variable: netCDF4.Variable, index: Any = ...) -> np.ndarray:

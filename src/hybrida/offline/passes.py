@@ -14,22 +14,22 @@ import netCDF4
 import numpy as np
 import torch
 
-from hybrida.app.update.chunks import Chunk, Observed, Scheme
 from hybrida.core.atomic import atomically
-from hybrida.data.members import Member, opened
-from hybrida.data.model_state import Field
-from hybrida.data.packing import overwrite
-from hybrida.data.probes import Probe
+from hybrida.offline.chunks import Chunk, Observed, Scheme
+from hybrida.offline.members import Member, opened
+from hybrida.offline.model_state import Field
+from hybrida.offline.operators import FieldOperator
+from hybrida.offline.packing import overwrite
 
 
 @dataclass
 class Passes:
-    """The `updated` fields of `members` in `chunks`, and the `probes` of `count` observations."""
+    """The `updated` fields of `members` in `chunks`, and `operators` for `count` observations."""
 
     members: list[Member]
     updated: list[Field]
     chunks: list[Chunk]
-    probes: dict[Field, Probe]
+    operators: dict[Field, FieldOperator]
     count: int
     scratch: Path
 
@@ -49,7 +49,7 @@ class Passes:
             return
         member = self.members[index]
         with opened(member.path) as dataset:
-            fields = dict.fromkeys([*self.updated, *self.probes])
+            fields = dict.fromkeys([*self.updated, *self.operators])
             tables = {field.name: field.read(dataset, member) for field in fields}
         with atomically(self._file("prior", index)) as draft, draft.open("wb") as file:
             for chunk in self.chunks:
@@ -84,7 +84,7 @@ class Passes:
         return int(np.fromfile(done, np.int64)[0])
 
     def predicted(self, when: str) -> np.ndarray:
-        """The predictions (members, count) "before" or "after" the analysis; NaN if not probed."""
+        """The predictions (members, count) "before" or "after" the analysis; NaN if unused."""
         return np.stack([np.fromfile(self._file(when, row)) for row in range(len(self.members))])
 
     def _fill(self, dataset: netCDF4.Dataset, row: int) -> int:
@@ -96,14 +96,14 @@ class Passes:
         for field in self.updated:
             variable, values = dataset[field.name], field.as_stored(tables.pop(field.name))
             clipped += overwrite(variable, member.within(variable), values)
-        written = {field.name: field.read(dataset, member) for field in self.probes}
+        written = {field.name: field.read(dataset, member) for field in self.operators}
         _store(self._predict(written), self._file("after", row))
         return clipped
 
     def _predict(self, tables: dict[str, np.ndarray]) -> np.ndarray:
         predicted = np.full(self.count, np.nan)
-        for field, probe in self.probes.items():
-            predicted[probe.which] = probe(tables[field.name])
+        for field, operator in self.operators.items():
+            predicted[operator.which] = operator(tables[field.name])
         return predicted
 
     def _file(self, kind: str, index: int) -> Path:

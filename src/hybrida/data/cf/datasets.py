@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 
 from hybrida.core.errors import InputError
-from hybrida.data import cf
+from hybrida.data.cf import conventions as cf
 from hybrida.data.dates import parse_times
-from hybrida.data.grid import Grid, role_of
-from hybrida.data.names import AXES, ERRORS, meaning, pair_errors, select, some
+from hybrida.data.grid import Grid
+from hybrida.data.names import AXES, ERRORS, meaning, pair_errors, role_of, select, some
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.record import Record
 from hybrida.data.screening import assign_errors, check_errors, distribute, screen
 from hybrida.data.spacing import regularize, require_memory
-from hybrida.data.table import from_table
+from hybrida.data.tables.frames import from_table
 from hybrida.data.timeaxis import TimeAxis
 
 

@@ -11,8 +11,8 @@ import pytest
 import torch
 import xarray as xr
 
-from hybrida.app.update.chunks import Scheme
-from tests.app.update.oceans import KEYS, OBSERVATIONS, contents, ocean, read, write
+from hybrida.offline.chunks import Scheme
+from tests.offline.oceans import KEYS, OBSERVATIONS, contents, ocean, read, write
 
 
 def results(folder):

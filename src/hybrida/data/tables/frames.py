@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 
 from hybrida.core.errors import InputError
-from hybrida.data.columns import Roles, assign_roles
 from hybrida.data.dates import parse_times
 from hybrida.data.names import select, some, without
-from hybrida.data.numerals import is_missing, require_numbers, to_numbers
 from hybrida.data.options import ReadOptions, listed
-from hybrida.data.places import find_places, label_rows
 from hybrida.data.record import Record
 from hybrida.data.screening import Where, check_errors, distribute, screen
 from hybrida.data.spacing import regularize, require_memory
+from hybrida.data.tables.columns import Roles, assign_roles
+from hybrida.data.tables.numerals import is_missing, require_numbers, to_numbers
+from hybrida.data.tables.places import find_places, label_rows
 from hybrida.data.timeaxis import TimeAxis
 
 
 def from_table(frame: pd.DataFrame, options: ReadOptions, units: Sequence[str] = ()) -> Record:
     """Read `frame`, whose index serves only to name rows in messages. `units` go by column."""
-    frame, unnamed, unit_of = _named(frame, options, units)
+    frame, unnamed, unit_of = name_columns(frame, options, units)
     roles = assign_roles(frame, options, unnamed)
     frame = _wanted_rows(frame, roles, options)
     index = frame.index
@@ -69,7 +69,7 @@ def from_table(frame: pd.DataFrame, options: ReadOptions, units: Sequence[str] =
     )
 
 
-def _named(
+def name_columns(
     frame: pd.DataFrame, options: ReadOptions, units: Sequence[str]
 ) -> tuple[pd.DataFrame, list[str], dict[str, str]]:
     """The frame with a distinct name for each column, the names made up, and the units by name."""

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from hybrida.app.update.chunks import Observed
 from hybrida.core.errors import InputError
 from hybrida.core.sphere import cartesian
+from hybrida.offline.chunks import Observed
 
 _SCORES = {
     "used": "Used",

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from hybrida.core.errors import InputError
-from hybrida.data.members import fixed_dims, fixed_values
 from hybrida.data.names import some
 from hybrida.data.options import listed
+from hybrida.offline.members import fixed_dims, fixed_values
 
 _USUAL_NAME = re.compile(r"mask|^(land|sea|wet|lsm)$", re.IGNORECASE)
 

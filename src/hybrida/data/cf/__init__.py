@@ -1,0 +1,1 @@
+"""NetCDF, Zarr and xarray: datasets that follow the CF conventions, in and out."""

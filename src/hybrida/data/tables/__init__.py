@@ -1,0 +1,1 @@
+"""Tables, wide or long: from text, a workbook or a DataFrame to a record."""

@@ -1,0 +1,3 @@
+from tests.app.conftest import hybrida
+
+__all__ = ["hybrida"]
