@@ -1,29 +1,25 @@
 """Training in Lightning: truncated backpropagation along lanes, checked on held-out rows."""
 
-import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import ModelCheckpoint
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
 from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.estimate import State
-from hybrida.core.quiet import silenced
 from hybrida.core.system import StateSpace
 from hybrida.learning import parallel
-from hybrida.learning.checkpoints import AtomicCheckpoints, Interrupts
+from hybrida.learning.checkpoints import Interrupts
 from hybrida.learning.lanes import Lanes, Stretch
 from hybrida.learning.objectives import Objective, Outcome
 from hybrida.learning.recipe import Recipe
+from hybrida.learning.trainer import make_trainer, without_banners
 from hybrida.numerics.random import seeded
 from hybrida.numerics.streams import restore_streams, save_streams
 from hybrida.surrogates.decoder import Decoder
@@ -170,6 +166,8 @@ class Learner(pl.LightningModule):
     def validation_step(self, tick: Any) -> None:
         # The first process decides for all, since GPUs may differ in their rounding.
         history, loss = self.history, self.trainer.strategy.broadcast(self.held_out_loss())
+        if self.trainer.sanity_checking:
+            return
         if loss < min(history.validation_loss[history.eligible_from :], default=math.inf):
             history.best_step = self.global_step
             self.best = {name: value.clone() for name, value in self.state_dict().items()}
@@ -180,7 +178,9 @@ class Learner(pl.LightningModule):
         history.steps.append(self.global_step)
         history.train_loss.append(train)
         history.validation_loss.append(loss)
-        self.listener(self.global_step, {"train_loss": train, "validation_loss": loss})
+        checked = {"train_loss": train, "validation_loss": loss}
+        self.log_dict(checked, batch_size=1, prog_bar=True)
+        self.listener(self.global_step, checked)
         stale = sum(step > history.best_step for step in history.steps)
         settled = all(getattr(module, "settled", True) for module in self._revisable())
         if self.recipe.patience is not None and stale >= self.recipe.patience and settled:
@@ -245,31 +245,12 @@ def fit(
 ) -> History:
     """See `hybrida.learning.fit`."""
     learner = Learner(system, objective.train(), y, recipe, seed, listener)
-    device, callbacks = y.device, list(options.pop("callbacks", []))
-    if checkpoint is not None:
-        saver = ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False)
-        callbacks.append(saver)
-        options["plugins"] = [*options.get("plugins", []), AtomicCheckpoints()]
-    settings: dict[str, Any] = {
-        "accelerator": device.type,
-        "devices": 1 if device.index is None else [device.index],
-        "logger": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-        "enable_checkpointing": checkpoint is not None,
-        "max_epochs": min(recipe.checks, recipe.steps),
-        "num_sanity_val_steps": 0,
-        "use_distributed_sampler": False,
-        "inference_mode": False,  # Jacobians and 4D-Var need autograd during validation too
-    }
-    with _quiet(), Interrupts() as interrupts:
-        options = parallel.with_strategy(settings | options)
-        try:
-            trainer = pl.Trainer(callbacks=[*callbacks, interrupts], **options)
-        except (TypeError, ValueError, MisconfigurationException) as error:
-            raise InputError(f"Lightning refuses the trainer's options: {error}") from None
+    device, epochs = learner.y.device, min(recipe.checks, recipe.steps)
+    with without_banners(), Interrupts() as interrupts:
+        trainer = make_trainer(options, epochs, device, checkpoint)
+        trainer.callbacks.insert(0, interrupts)  # type: ignore[attr-defined]
         resumed = checkpoint if checkpoint is not None and checkpoint.exists() else None
-        ticks = range(math.ceil(recipe.steps / settings["max_epochs"]))
+        ticks = range(math.ceil(recipe.steps / epochs))
         with parallel.whole_graphs(trainer.world_size):
             trainer.fit(learner, ticks, range(1), ckpt_path=resumed, weights_only=True)
     learner.to(trainer.strategy.root_device if trainer.world_size > 1 else device)
@@ -287,14 +268,3 @@ def fit(
     learner.load_state_dict(learner.best)
     learner.zero_grad()
     return learner.history
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Without Lightning's banners and tips, and its warnings about data loaders."""
-    with (
-        silenced("pytorch_lightning", "lightning_fabric", below=logging.WARNING),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", module="pytorch_lightning|torch.optim")
-        yield

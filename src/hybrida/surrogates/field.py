@@ -164,7 +164,7 @@ class Field(nn.Module):
         cycles = [f"a {p}" if isinstance(p, str) else f"{p:g} rows" for p in periods]
         shares = (laws.patterns / self.scale).square().sum(-1)
         shares /= shares.sum() + (laws.std / self.scale).square().sum()
-        lengths = " x ".join(f"{length:.1f}" for length in laws.lengths.median(-1).values)
+        lengths = " x ".join(f"{length:.1f}" for length in map(Tensor.median, laws.lengths))
         return (
             f"value = season + modes + local anomaly, in {len(self.cells):,} of {self.m:,} cells\n"
             f"season: {'cycles of ' + ' and '.join(cycles) if cycles else 'a constant mean'}\n"

@@ -69,5 +69,6 @@ class Coefficients(nn.Module):
         """Take `coefficients` (count, size) as the estimate, and widen the prior to hold them."""
         self.estimate.copy_(coefficients / self.gain)
         if coefficients.numel():
-            middle = coefficients.square().median(-1, keepdim=True).values
+            # The median, by sorting: on CUDA, torch.median has no deterministic kernel.
+            middle = coefficients.square().sort().values[:, (coefficients.shape[-1] - 1) // 2, None]
             self.spread.log_value.copy_(torch.maximum(self.spread(), 2 * middle).log())
