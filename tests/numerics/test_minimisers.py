@@ -4,11 +4,11 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from hybrida.numerics.block_tridiagonal import BlockTridiagonal
 from hybrida.numerics.cost import Chain, Cost
-from hybrida.numerics.crossover import crossover
+from hybrida.numerics.hamiltonian import crossover
 from hybrida.numerics.lbfgs import LBFGS
 from hybrida.numerics.least_squares import GaussNewton
+from hybrida.numerics.tridiagonal import BlockTridiagonal
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 6, 11])

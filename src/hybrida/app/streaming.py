@@ -24,7 +24,7 @@ from hybrida.methods.kalman import KalmanSmoother
 from hybrida.methods.kalman.blocks import BackwardPass
 from hybrida.methods.method import Method
 from hybrida.methods.windowed import Windowed
-from hybrida.numerics.streams import restore_streams, save_streams
+from hybrida.numerics.random import restore_streams, save_streams
 
 Part = dict[str, Tensor]
 """What is kept of a block: series (rows, ...)."""

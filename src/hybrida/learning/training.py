@@ -20,8 +20,7 @@ from hybrida.learning.lanes import Lanes, Stretch
 from hybrida.learning.objectives import Objective, Outcome
 from hybrida.learning.recipe import Recipe
 from hybrida.learning.trainer import make_trainer, without_banners
-from hybrida.numerics.random import seeded
-from hybrida.numerics.streams import restore_streams, save_streams
+from hybrida.numerics.random import restore_streams, save_streams, seeded
 from hybrida.surrogates.decoder import Decoder
 
 Listener = Callable[[int, dict[str, float]], object]

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import check_count, check_positive
 from hybrida.core.parameters import hold_physical
-from hybrida.numerics.exponential import ETDRK4
+from hybrida.numerics.integrators import ETDRK4
 
 
 class KuramotoSivashinsky(ODE):

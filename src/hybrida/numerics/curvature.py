@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from hybrida.numerics.block_tridiagonal import BlockTridiagonal
 from hybrida.numerics.cost import Chain, Cost, copies
 from hybrida.numerics.derivatives import Linearisation, value_and_jacobian
 from hybrida.numerics.matrices import cholesky, cholesky_log_det, identity, matvec
+from hybrida.numerics.tridiagonal import BlockTridiagonal
 
 
 class Curvature:

@@ -72,3 +72,14 @@ def value_and_jacobian(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     linear = Linearisation(function, copies, differentiable=value.requires_grad)
     basis = identity(size, value).expand(*value.shape[:-1], size, size)
     return value, linear.adjoint(basis) if q <= p else linear.tangent(basis).mT
+
+
+def push_forward(function: Function, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """The value (..., q) at `x` (..., p), and the Jacobian times `directions` (..., k, p).
+
+    Costs about three calls of `function` on k states, and forms no Jacobian.
+    """
+    value = function(x.unsqueeze(-2)).squeeze(-2)
+    tracked = torch.is_grad_enabled() and (value.requires_grad or directions.requires_grad)
+    linear = Linearisation(function, x.unsqueeze(-2).expand_as(directions), tracked)
+    return value, linear.tangent(directions)

@@ -1,11 +1,15 @@
-"""Factors of covariances, held as rows F (..., k, n) with C = F^T F."""
+"""Factors and leading directions of covariances, with gradients that survive repeated eigenvalues.
+
+A factor is held as rows F (..., k, n), with C = F^T F. Of an eigenspace only the space is
+differentiated, so the gradient is right for any result that is the same for every basis of it.
+"""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from hybrida.numerics.matrices import cholesky, identity, symmetric_root, symmetrise
+from hybrida.numerics.matrices import cholesky, eigh, identity, symmetric_root, symmetrise
 from hybrida.numerics.random import normal
 
 
@@ -40,3 +44,33 @@ def leading_factor(multiply: Callable[[Tensor], Tensor], guess: Tensor, iteratio
 def _size(rows: Tensor) -> Tensor:
     norm = torch.linalg.matrix_norm(rows.detach(), keepdim=True)
     return norm.masked_fill(norm == 0, 1)
+
+
+def leading_vectors(matrix: Tensor, count: int) -> Tensor:
+    """The `count` eigenvectors (..., k, count) of `matrix` (..., k, k) of largest eigenvalue."""
+    values, vectors = eigh(matrix.detach())
+    k = values.shape[-1]
+    kept = torch.arange(k, device=values.device) >= k - count
+    return _attach(matrix, values, vectors, kept)[..., k - count :]
+
+
+def dominant_vectors(matrix: Tensor, share: float, rounding: float) -> tuple[Tensor, Tensor]:
+    """The fewest eigenvectors of `matrix` (..., k, k) that hold `share` of its trace.
+
+    Eigenvalues below `rounding` times the largest never count. Returns the vectors (..., k, k),
+    zero in the columns left out so that all problems have one shape, and which are `kept` (..., k).
+    """
+    values, vectors = eigh(matrix.detach())
+    tail = values.clamp_min(0).cumsum(-1)
+    kept = (tail > (1 - share) * tail[..., -1:]) & (values > rounding * values[..., -1:])
+    return _attach(matrix, values, vectors, kept) * kept.unsqueeze(-2), kept
+
+
+def _attach(matrix: Tensor, values: Tensor, vectors: Tensor, kept: Tensor) -> Tensor:
+    """Give the `kept` vectors their first-order turn towards the others."""
+    if not matrix.requires_grad:
+        return vectors
+    gaps = values.unsqueeze(-2) - values.unsqueeze(-1)
+    across = kept.unsqueeze(-2) & ~kept.unsqueeze(-1) & (gaps > 0)
+    change = vectors.mT @ (matrix - matrix.detach()) @ vectors
+    return vectors + vectors @ (change * torch.where(across, 1 / gaps, 0))

@@ -1,7 +1,9 @@
-"""Explicit one-step schemes for dx/dt = tendency(x), with states of shape (..., n)."""
+"""One-step schemes for dx/dt = tendency(x), with states of shape (..., n)."""
 
+import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 Tendency = Callable[[Tensor], Tensor]
@@ -27,3 +29,39 @@ def rk4(tendency: Tendency, x: Tensor, dt: float) -> Tensor:
 
 
 INTEGRATORS = {"euler": euler, "midpoint": midpoint, "rk4": rk4}
+
+_CONTOUR_POINTS = 16
+
+
+class ETDRK4:
+    """The fourth-order scheme of Cox and Matthews for dv/dt = `rates` v + nonlinear(v).
+
+    `rates` (..., k) are real. The linear part is integrated exactly, so however fast it damps, it
+    does not limit the step `dt`. The weights are worked out in float64 and held in `dtype`.
+    """
+
+    def __init__(self, rates: Tensor, dt: float, dtype: torch.dtype) -> None:
+        centre = dt * rates.double()
+        # Each weight's formula loses all its digits near zero. Its mean over a circle in the
+        # complex plane is the same number, and loses none (Kassam and Trefethen).
+        angles = torch.arange(0.5, _CONTOUR_POINTS, dtype=centre.dtype, device=centre.device)
+        z = centre.unsqueeze(-1) + torch.exp(1j * math.pi / _CONTOUR_POINTS * angles)
+        half = torch.exp(z / 2)
+        phi1 = (half * half - 1) / z
+        phi2 = (phi1 - 1) / z
+        phi3 = (phi2 - 0.5) / z
+        weights = [(half - 1) / z, phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2]
+        means = dt * torch.stack(weights).real.mean(-1)
+        self._stage, self._first, self._middle, self._last = means.to(dtype)
+        self._half_decay, self._decay = (centre / 2).exp().to(dtype), centre.exp().to(dtype)
+
+    def step(self, nonlinear: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+        """Advance `v` (..., k) by one step, with four calls of `nonlinear`."""
+        decayed = self._half_decay * v
+        k1 = nonlinear(v)
+        midway = decayed.addcmul(self._stage, k1)
+        k2 = nonlinear(midway)
+        k3 = nonlinear(decayed.addcmul(self._stage, k2))
+        k4 = nonlinear((self._half_decay * midway).addcmul(self._stage, 2 * k3 - k1))
+        v = (self._decay * v).addcmul(self._first, k1)
+        return v.addcmul(self._middle, k2 + k3).addcmul(self._last, k4)

@@ -1,6 +1,7 @@
 """Random draws from torch's global stream, one generator, or one generator per problem."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -71,3 +72,18 @@ def _draw(
             "Give one generator, or one for each entry."
         )
     return torch.stack([_draw(sampler, shape[1:], dtype, device, each) for each in generator])
+
+
+def save_streams(device: torch.device) -> dict[str, Any]:
+    """The state of numpy's stream, and of torch's on the CPU and on `device`."""
+    kind, key, *rest = np.random.get_state()
+    streams = {"torch": torch.get_rng_state(), "numpy": (kind, list(map(int, key)), *rest)}
+    return streams | ({"cuda": torch.cuda.get_rng_state(device)} if device.type == "cuda" else {})
+
+
+def restore_streams(streams: dict[str, Any], device: torch.device) -> None:
+    """Put the streams back to where `save_streams` found them."""
+    torch.set_rng_state(streams["torch"])
+    np.random.set_state(streams["numpy"])
+    if device.type == "cuda" and "cuda" in streams:
+        torch.cuda.set_rng_state(streams["cuda"], device)

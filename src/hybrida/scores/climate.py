@@ -8,8 +8,8 @@ from torch import Tensor
 
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.simulation import check_finite
+from hybrida.numerics.derivatives import push_forward
 from hybrida.numerics.random import normal
-from hybrida.numerics.tangents import push_forward
 
 Dynamics = Callable[[Tensor], Tensor]
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrida.core.errors import InputError, check_count
-from hybrida.numerics.exponential import ETDRK4
+from hybrida.numerics.integrators import ETDRK4
 from hybrida.surrogates.base import Surrogate
 
 

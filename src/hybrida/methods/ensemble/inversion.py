@@ -16,8 +16,8 @@ from hybrida.core.errors import InputError
 from hybrida.core.observation import Observation
 from hybrida.methods.ensemble.analysis import chain
 from hybrida.methods.ensemble.members import Analysis, anomalies
+from hybrida.numerics.factors import dominant_vectors
 from hybrida.numerics.matrices import cholesky, cholesky_log_det, identity, symmetric_root
-from hybrida.numerics.subspaces import dominant_vectors
 
 
 class Unfactored(Covariance):

@@ -8,9 +8,9 @@ from torch import Tensor
 from hybrida.core.covariance import Covariance
 from hybrida.core.errors import InputError, check_choice, check_count
 from hybrida.methods.ensemble.members import anomalies, deviation, random_frame
+from hybrida.numerics.factors import leading_vectors
 from hybrida.numerics.matrices import inverse_root, symmetric_root
 from hybrida.numerics.random import Randomness, normal
-from hybrida.numerics.subspaces import leading_vectors
 
 
 @dataclass(frozen=True)

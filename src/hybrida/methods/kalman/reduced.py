@@ -10,8 +10,8 @@ from hybrida.core.parameters import Positive
 from hybrida.methods.filter import Filter
 from hybrida.methods.kalman.factored import factored_analysis
 from hybrida.methods.method import Run, Series
+from hybrida.numerics.derivatives import push_forward
 from hybrida.numerics.factors import leading_factor
-from hybrida.numerics.tangents import push_forward
 
 _PRIOR_ITERATIONS = 10
 
