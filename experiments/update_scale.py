@@ -25,7 +25,7 @@ from torch.nn.functional import interpolate
 from experiments.measuring import in_fresh_process, peak_gigabytes, product_flops, share_of_peak
 from experiments.reporting import print_table
 from hybrida.app.cli import main as hybrida
-from hybrida.core.sphere import cartesian
+from hybrida.core.geometry.sphere import cartesian
 
 ERRORS = {"temp": 0.5, "ssh": 0.05}
 

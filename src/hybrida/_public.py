@@ -4,19 +4,19 @@ from pathlib import Path as _Path
 
 from hybrida import learning, models, scores, surrogates
 from hybrida.core.black_box import BlackBox
-from hybrida.core.climate import Spectral, climate_covariance
 from hybrida.core.covariance import Covariance, Dense, Diagonal, LowRank, TimeVarying
+from hybrida.core.covariance.spatial import Kernel, Stationary
+from hybrida.core.covariance.spectral import Spectral, climate_covariance
+from hybrida.core.covariance.state_dependent import StateDependent
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.estimate import Estimate, State
 from hybrida.core.geometry import Grid, Points, Ring
+from hybrida.core.geometry.sphere import Sphere
 from hybrida.core.memory import with_coloured_noise, with_history
 from hybrida.core.observation import Observation
 from hybrida.core.operators import Identity, Interpolation, Selection
 from hybrida.core.simulation import rollout, simulate
-from hybrida.core.spatial import Kernel, Stationary
-from hybrida.core.sphere import Sphere
-from hybrida.core.state_dependent import StateDependent
 from hybrida.core.system import Gaussian, StateSpace
 from hybrida.core.unknowns import Unknown
 from hybrida.methods.augmentation import Augmented

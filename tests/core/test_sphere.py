@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import hybrida as hd
-from hybrida.core.neighbours import neighbours
+from hybrida.core.geometry.neighbours import neighbours
 from tests.methods.linear import seeded
 
 

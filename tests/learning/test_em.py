@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import hybrida as hd
-from hybrida.core.state_dependent import StateDependent
+from hybrida.core.covariance.state_dependent import StateDependent
 from hybrida.learning import ExpectationMaximisation, FilterLikelihood, Recipe, fit
 from hybrida.learning.em import path_log_density
 from tests.methods.linear import Linear, seeded

@@ -23,9 +23,9 @@ from hybrida.app.systems import make_system
 from hybrida.app.tracker import Tracker
 from hybrida.app.tuning import hasten, starting_tuning
 from hybrida.core.covariance import Covariance, Dense, Diagonal, as_covariance
+from hybrida.core.covariance.spatial import Stationary
 from hybrida.core.errors import DivergenceError, InputError, check_choice
 from hybrida.core.geometry import Grid
-from hybrida.core.spatial import Stationary
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import delay_embedding, interpolate_gaps
 from hybrida.numerics.random import seeded

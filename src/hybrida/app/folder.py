@@ -187,7 +187,7 @@ def open_run(path: str | Path, trust: bool = False) -> StoredRun:
             f"{path / 'model.pt'} does not fit config.yaml ({type(error).__name__}). "
             "Copy the run again."
         ) from error
-    system.meet = partial(_meet, manifest["layout"])
+    system.match_record = partial(_match_record, manifest["layout"])
     return StoredRun(settings, system.requires_grad_(False).eval(), frame, manifest["layout"])
 
 
@@ -199,7 +199,7 @@ def _weights(path: Path) -> Any:
         raise InputError(message) from error.__cause__
 
 
-def _meet(
+def _match_record(
     layout: dict[str, Any], system: StateSpace, record: Record, start: int
 ) -> tuple[Record, Tensor]:
     """Match labelled observations, which begin at row `start`, to a loaded `system`."""

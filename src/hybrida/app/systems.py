@@ -11,11 +11,11 @@ from hybrida.app.build import build
 from hybrida.app.fields import Site, make_field, site_of
 from hybrida.app.settings import Settings
 from hybrida.core.covariance import Covariance, Dense, Diagonal
+from hybrida.core.covariance.spatial import Stationary
 from hybrida.core.errors import InputError, check_choice, check_count, check_positive
 from hybrida.core.geometry import Grid, Points, Ring
 from hybrida.core.operators import Selection
 from hybrida.core.parameters import Positive
-from hybrida.core.spatial import Stationary
 from hybrida.core.system import Gaussian, StateSpace
 from hybrida.data import Record
 from hybrida.surrogates import field_system

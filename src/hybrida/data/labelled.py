@@ -57,8 +57,10 @@ def assimilate(
     if system.prior.mean.ndim > 1:
         raise InputError("Labelled observations are one problem: give the prior no batch axes.")
     record, start = y if isinstance(y, Record) else read(y), state.time if state else 0
-    if (meet := getattr(system, "meet", None)) is not None:  # a trained run knows its columns
-        record, values = meet(system, record, start)
+    if (
+        match_record := getattr(system, "match_record", None)
+    ) is not None:  # a trained run knows its columns
+        record, values = match_record(system, record, start)
         order = np.arange(values.shape[-1])
     else:  # the user's own system follows the object's own order
         size, cells = int(np.prod(record.shape)), record.grid.cells.values.ravel()

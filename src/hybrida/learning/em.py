@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from hybrida.core.covariance import Covariance
+from hybrida.core.covariance.state_dependent import StateDependent
 from hybrida.core.errors import InputError, check_count
 from hybrida.core.estimate import State
 from hybrida.core.observation import Observation
-from hybrida.core.state_dependent import StateDependent
 from hybrida.core.system import StateSpace
 from hybrida.learning.objectives import Objective, Outcome, advance_rows, per_observation
 from hybrida.methods.ensemble.cycle import EnsembleFilter

@@ -9,8 +9,8 @@ import torch
 from scipy.spatial import cKDTree
 
 from hybrida.core.errors import DivergenceError
+from hybrida.core.geometry.sphere import EARTH_RADIUS, Sphere
 from hybrida.core.observation import Observation
-from hybrida.core.sphere import EARTH_RADIUS, Sphere
 from hybrida.methods.ensemble.domains import Domains
 from hybrida.methods.ensemble.local import letkf_analysis
 from hybrida.methods.ensemble.localization import GaspariCohn

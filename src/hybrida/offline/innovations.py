@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hybrida.core.errors import InputError
-from hybrida.core.sphere import cartesian
+from hybrida.core.geometry.sphere import cartesian
 from hybrida.offline.chunks import Observed
 
 _SCORES = {

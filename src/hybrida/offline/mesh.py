@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from hybrida.core.errors import InputError
-from hybrida.core.sphere import cartesian
+from hybrida.core.geometry.sphere import cartesian
 from hybrida.data.grid import unbroken
 from hybrida.data.interpolation import locate, neighbours
 from hybrida.data.names import role_of, some

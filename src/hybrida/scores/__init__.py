@@ -8,13 +8,13 @@ from hybrida.scores.calibration import (
     rank_histogram,
     spread_error,
 )
-from hybrida.scores.climate import (
+from hybrida.scores.comparison import paired_interval
+from hybrida.scores.free_run import (
     blow_up_share,
     lyapunov_spectrum,
     power_spectrum,
     wasserstein_distance,
 )
-from hybrida.scores.comparison import paired_interval
 from hybrida.scores.innovations import DivergenceWarning, divergence, innovation_statistics
 from hybrida.scores.skill import forecast_error, rmse, valid_time
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hybrida.core.geometry import Points
-from hybrida.core.neighbours import neighbours
+from hybrida.core.geometry.neighbours import neighbours
 from hybrida.methods.ensemble.localization import Taper
 
 _CHUNK = 2**18

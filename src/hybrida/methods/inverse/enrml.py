@@ -8,9 +8,9 @@ from torch import Tensor
 
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.methods.inverse.method import InverseMethod, Outcome
-from hybrida.methods.inverse.problem import Problem
+from hybrida.methods.inverse.problem import InverseProblem
 from hybrida.methods.inverse.subspace import gain, regression, subspace
-from hybrida.methods.inverse.survivors import Survivors
+from hybrida.methods.inverse.valid_members import ValidMembers
 
 _SLACK = 1.1
 """No step may multiply the mean cost by more than this."""
@@ -54,43 +54,43 @@ class EnRML(InverseMethod):
             raise InputError(f"step is a share of the Gauss-Newton step: at most 1, not {step}.")
         self.tolerance = check_positive("tolerance", tolerance)
 
-    def invert(self, problem: Problem, prior: Tensor) -> Outcome:
-        predicted, survivors = problem.predict(prior)
-        self.check_survivors(survivors, 0)
-        costs = _Costs(problem, prior, predicted, survivors)
-        point = costs.first_point(predicted, survivors)
-        misfits = [problem.misfit(predicted, survivors)]
+    def invert(self, problem: InverseProblem, prior: Tensor) -> Outcome:
+        predicted, valid = problem.predict(prior)
+        self.check_members(valid, 0)
+        costs = _Costs(problem, prior, predicted, valid)
+        point = costs.first_point(predicted, valid)
+        misfits = [problem.misfit(predicted, valid)]
         share = torch.full_like(misfits[0], self.step)
         converged = stopped = torch.zeros_like(share, dtype=torch.bool)
         for iteration in range(1, self.iterations + 1):
             self.check_update(point.step.movedim(0, -2).flatten(-2), iteration)
             weights = point.weights + point.step * (share * ~stopped)[..., None, None]
-            predicted, left = problem.predict(costs.ensemble(weights), survivors)
+            predicted, left = problem.predict(costs.ensemble(weights), valid)
             before = costs.mean(point.weights, point.predicted, left)
             after = costs.mean(weights, predicted, left)
-            enough = (2 * left.count > survivors.count) & (left.count >= 2)
+            enough = (2 * left.count > valid.count) & (left.count >= 2)
             sound = ~stopped & enough & (after <= _SLACK * before)
             # A wild trial is kept out of the algebra, where its NaN would reach the gradient.
             trial = costs.point(
                 _choose(sound, weights, point.weights),
                 _choose(sound, predicted, point.predicted),
-                Survivors(torch.where(sound.unsqueeze(-1), left.alive, survivors.alive)),
+                ValidMembers(torch.where(sound.unsqueeze(-1), left.alive, valid.alive)),
                 point.slopes,
             )
             # The shared sensitivity puts the solution a little off the least cost, so a step may
             # also earn its place by leaving less to do.
             accepted = sound & ((after <= before) | (trial.promise < point.promise))
             point = point.update(trial, accepted)
-            survivors = Survivors(point.alive)
-            misfits.append(problem.misfit(point.predicted, survivors))
+            valid = ValidMembers(point.alive)
+            misfits.append(problem.misfit(point.predicted, valid))
             share = torch.where(accepted, (share * _GROWTH).clamp(max=self.step), share / 2)
-            cost = costs.mean(point.weights, point.predicted, survivors)
+            cost = costs.mean(point.weights, point.predicted, valid)
             converged = point.promise <= self.tolerance * cost
             stopped = converged | (share < _LEAST_SHARE * self.step)
             if stopped.all():
                 break
         ensemble = costs.ensemble(point.weights)
-        return Outcome(ensemble, survivors, torch.stack(misfits, dim=-1), converged)
+        return Outcome(ensemble, valid, torch.stack(misfits, dim=-1), converged)
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, step={self.step}"
@@ -136,11 +136,11 @@ class _Costs:
     """
 
     def __init__(
-        self, problem: Problem, prior: Tensor, predicted: Tensor, survivors: Survivors
+        self, problem: InverseProblem, prior: Tensor, predicted: Tensor, valid: ValidMembers
     ) -> None:
         self.prior, self.observation = prior, problem.observation
-        self.coordinates, self.basis = subspace(prior, survivors)
-        perturbations = problem.perturbations(predicted, survivors)
+        self.coordinates, self.basis = subspace(prior, valid)
+        perturbations = problem.perturbations(predicted, valid)
         self.data = self.observation.values.unsqueeze(-2) + perturbations
         tapers, self.domain = predicted.new_ones(1, 1), None
         if problem.taper is not None:
@@ -157,33 +157,33 @@ class _Costs:
             return self.prior + weights[0] @ self.basis
         return self.prior + torch.einsum("n...jr,...rn->...jn", weights[self.domain], self.basis)
 
-    def mean(self, weights: Tensor, predicted: Tensor, survivors: Survivors) -> Tensor:
-        """The cost (...), averaged over the domains and over `survivors`."""
+    def mean(self, weights: Tensor, predicted: Tensor, valid: ValidMembers) -> Tensor:
+        """The cost (...), averaged over the domains and over `valid`."""
         with torch.no_grad():
-            return _mean_squares(survivors, weights, self._whiten(self.data - predicted))
+            return _mean_squares(valid, weights, self._whiten(self.data - predicted))
 
-    def first_point(self, predicted: Tensor, survivors: Survivors) -> _Point:
+    def first_point(self, predicted: Tensor, valid: ValidMembers) -> _Point:
         """The point of the prior, which `predicted` (..., members, m)."""
         weights = predicted.new_zeros(len(self.roots), *self.coordinates.shape)
         slopes = predicted.new_zeros(self.basis.shape[-2], predicted.shape[-1])
-        return self.point(weights, predicted, survivors, slopes)
+        return self.point(weights, predicted, valid, slopes)
 
     def point(
-        self, weights: Tensor, predicted: Tensor, survivors: Survivors, slopes: Tensor
+        self, weights: Tensor, predicted: Tensor, valid: ValidMembers, slopes: Tensor
     ) -> _Point:
-        """Linearise the costs. Along a direction that no survivor explores, the `slopes` stand."""
-        inputs = survivors.anomalies(self.coordinates + weights)
-        outputs = self._whiten(survivors.anomalies(predicted))
+        """Linearise the costs. Along a direction that no member explores, the `slopes` stand."""
+        inputs = valid.anomalies(self.coordinates + weights)
+        outputs = self._whiten(valid.anomalies(predicted))
         slopes = slopes + regression(inputs, outputs - inputs @ slopes)
         departures = self._whiten(self.data - predicted) + weights @ slopes
-        step = survivors.mask(departures @ gain(slopes).mT - weights)
+        step = valid.mask(departures @ gain(slopes).mT - weights)
         with torch.no_grad():
-            promise = _mean_squares(survivors, step, step @ slopes)
-        return _Point(weights, predicted, slopes, step, survivors.alive, promise)
+            promise = _mean_squares(valid, step, step @ slopes)
+        return _Point(weights, predicted, slopes, step, valid.alive, promise)
 
     def _whiten(self, rows: Tensor) -> Tensor:
         return self.observation.whiten(rows * self.roots)
 
 
-def _mean_squares(survivors: Survivors, prior_part: Tensor, data_part: Tensor) -> Tensor:
-    return (survivors.mean_square(prior_part) + survivors.mean_square(data_part)).mean(0)
+def _mean_squares(valid: ValidMembers, prior_part: Tensor, data_part: Tensor) -> Tensor:
+    return (valid.mean_square(prior_part) + valid.mean_square(data_part)).mean(0)

@@ -12,10 +12,10 @@ from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.observation import Observation
 from hybrida.methods.ensemble.analysis import etkf_analysis
 from hybrida.methods.inverse.method import InverseMethod, Outcome
-from hybrida.methods.inverse.problem import Problem
+from hybrida.methods.inverse.problem import InverseProblem
 from hybrida.methods.inverse.subspace import gain, has_spare_members, subspace
-from hybrida.methods.inverse.survivors import Survivors
 from hybrida.methods.inverse.tapering import Taper, blocks
+from hybrida.methods.inverse.valid_members import ValidMembers
 
 
 class ESMDA(InverseMethod):
@@ -50,26 +50,26 @@ class ESMDA(InverseMethod):
         self.factors = _factors(steps)
         self.project, self.square_root = project, square_root
 
-    def invert(self, problem: Problem, prior: Tensor) -> Outcome:
-        ensemble, survivors, misfits = prior, None, []
+    def invert(self, problem: InverseProblem, prior: Tensor) -> Outcome:
+        ensemble, valid, misfits = prior, None, []
         for step, factor in enumerate(self.factors, 1):
-            predicted, survivors = problem.predict(ensemble, survivors)
-            self.check_survivors(survivors, step)
-            misfits.append(problem.misfit(predicted, survivors))
+            predicted, valid = problem.predict(ensemble, valid)
+            self.check_members(valid, step)
+            misfits.append(problem.misfit(predicted, valid))
             observation = _tempered(problem.observation, factor)
-            spread = survivors.anomalies(predicted)
+            spread = valid.anomalies(predicted)
             if self.project and has_spare_members(ensemble):
-                white = subspace(ensemble, survivors).coordinates * survivors.scale
+                white = subspace(ensemble, valid).coordinates * valid.scale
                 spread = white @ (white.mT @ spread)
             if self.square_root:
-                mean = survivors.mean(predicted)
-                ensemble = _transform(ensemble, mean, spread, observation, survivors)
+                mean = valid.mean(predicted)
+                ensemble = _transform(ensemble, mean, spread, observation, valid)
             else:
-                noisy = predicted - factor**0.5 * problem.perturbations(predicted, survivors)
-                ensemble = _shift(ensemble, noisy, spread, observation, survivors, problem.taper)
+                noisy = predicted - factor**0.5 * problem.perturbations(predicted, valid)
+                ensemble = _shift(ensemble, noisy, spread, observation, valid, problem.taper)
             self.check_update(ensemble, step)
-        assert survivors is not None  # there is at least one step
-        return Outcome(ensemble, survivors, torch.stack(misfits, dim=-1))
+        assert valid is not None  # there is at least one step
+        return Outcome(ensemble, valid, torch.stack(misfits, dim=-1))
 
     def extra_repr(self) -> str:
         return f"steps={len(self.factors)}"
@@ -97,7 +97,7 @@ def _shift(
     noisy: Tensor,
     spread: Tensor,
     observation: Observation,
-    survivors: Survivors,
+    valid: ValidMembers,
     taper: Taper | None,
 ) -> Tensor:
     """Move each member by the gain times the departure of its `noisy` prediction.
@@ -105,8 +105,8 @@ def _shift(
     `spread` (..., members, m) holds the anomalies of the predictions that the gain is built from.
     """
     (members, n), m = ensemble.shape[-2:], noisy.shape[-1]
-    weights = gain(observation.whiten(spread) * survivors.scale) * survivors.scale
-    departures = survivors.mask(observation.values.unsqueeze(-2) - noisy)
+    weights = gain(observation.whiten(spread) * valid.scale) * valid.scale
+    departures = valid.mask(observation.values.unsqueeze(-2) - noisy)
     if taper is None:
         departures = observation.whiten(departures)
     else:  # whitening mixes correlated data, so it joins the gain, where each keeps its place
@@ -115,11 +115,11 @@ def _shift(
     if taper is None and members * (n + m) <= 2 * n * m:  # then mixing the members is cheaper
         mixing = (departures @ weights.mT).to(ensemble)
         for block in blocks(n, members):
-            result[..., block] += mixing @ survivors.anomalies(ensemble[..., block])
+            result[..., block] += mixing @ valid.anomalies(ensemble[..., block])
         return result
     for block in blocks(n, m):
         data, tapers = (slice(None), 1.0) if taper is None else taper.near(block, weights)
-        gains = survivors.anomalies(ensemble[..., block]).mT.double() @ weights[..., data]
+        gains = valid.anomalies(ensemble[..., block]).mT.double() @ weights[..., data]
         result[..., block] += departures[..., data] @ (gains * tapers).mT
     return result
 
@@ -135,13 +135,13 @@ def _times_transposed_whitening(rows: Tensor, observation: Observation) -> Tenso
 
 
 def _transform(
-    ensemble: Tensor, mean: Tensor, spread: Tensor, observation: Observation, survivors: Survivors
+    ensemble: Tensor, mean: Tensor, spread: Tensor, observation: Observation, valid: ValidMembers
 ) -> Tensor:
-    """The ETKF's analysis of the survivors, whose predictions are `mean` + `spread`."""
-    if survivors.complete:
+    """The ETKF's analysis of the valid members, whose predictions are `mean` + `spread`."""
+    if valid.complete:
         return etkf_analysis(ensemble, mean + spread, observation).ensemble
-    # With the failed at the mean and the others widened, all rows have the survivors' moments.
-    widen = survivors.scale * (ensemble.shape[-2] - 1) ** 0.5
-    padded = survivors.mean(ensemble) + survivors.anomalies(ensemble) * widen.to(ensemble)
+    # With the failed at the mean and the others widened, all rows have the valid ones' moments.
+    widen = valid.scale * (ensemble.shape[-2] - 1) ** 0.5
+    padded = valid.mean(ensemble) + valid.anomalies(ensemble) * widen.to(ensemble)
     analysis = etkf_analysis(padded, mean + spread * widen, observation).ensemble
-    return survivors.mean(analysis) + survivors.anomalies(analysis) / widen.to(ensemble)
+    return valid.mean(analysis) + valid.anomalies(analysis) / widen.to(ensemble)

@@ -12,9 +12,15 @@ from hybrida.core.geometry import Points
 from hybrida.core.parameters import as_tensor, hold
 from hybrida.core.system import StateSpace
 from hybrida.methods.inverse.bounds import Bounds
-from hybrida.methods.inverse.problem import Problem, align, check_progress, finite_rows, observed
-from hybrida.methods.inverse.survivors import Survivors
+from hybrida.methods.inverse.problem import (
+    InverseProblem,
+    align,
+    check_progress,
+    finite_rows,
+    observed,
+)
 from hybrida.methods.inverse.tapering import Taper
+from hybrida.methods.inverse.valid_members import ValidMembers
 from hybrida.numerics.random import Randomness
 
 
@@ -43,7 +49,7 @@ class Outcome(NamedTuple):
     """A `Posterior` that is still free of its bounds, and still holds the failed members' rows."""
 
     ensemble: Tensor
-    survivors: Survivors
+    valid: ValidMembers
     misfit: Tensor
     converged: Tensor | None = None
 
@@ -67,7 +73,7 @@ class InverseMethod(nn.Module):
             )
         hold(self, "localization", weights)
 
-    def invert(self, problem: Problem, prior: Tensor) -> Outcome:
+    def invert(self, problem: InverseProblem, prior: Tensor) -> Outcome:
         """Condition `prior` (..., members, n) on the data of `problem`."""
         raise NotImplementedError
 
@@ -139,19 +145,21 @@ class InverseMethod(nn.Module):
                 locations = forward.locations(geometry, 0)
             taper = Taper(self.localization, geometry, locations, ensemble.shape[-1], y.shape[-1])
         tick = progress or (lambda runs: None)
-        problem = Problem(forward, *observed(y, obs_noise), self.bounds, taper, generator, tick)
+        problem = InverseProblem(
+            forward, *observed(y, obs_noise), self.bounds, taper, generator, tick
+        )
         prior = ensemble if self.bounds is None else self.bounds.free(ensemble)
-        posterior, survivors, misfit, converged = self.invert(problem, prior)
-        posterior, members = problem.confine(posterior), survivors.indices()
-        self.check_update(survivors.mask(posterior), misfit.shape[-1])
-        if not survivors.complete:
+        posterior, valid, misfit, converged = self.invert(problem, prior)
+        posterior, members = problem.confine(posterior), valid.indices()
+        self.check_update(valid.mask(posterior), misfit.shape[-1])
+        if not valid.complete:
             posterior = posterior.take_along_dim(members.unsqueeze(-1), dim=-2)
-        return Posterior(posterior, members, ~survivors.alive, misfit.to(y.dtype), converged)
+        return Posterior(posterior, members, ~valid.alive, misfit.to(y.dtype), converged)
 
-    def check_survivors(self, survivors: Survivors, step: int) -> None:
+    def check_members(self, valid: ValidMembers, step: int) -> None:
         """Raise unless every problem has members enough to go on."""
         check_progress(
-            survivors.count >= 2,
+            valid.count >= 2,
             f"{type(self).__name__} has fewer than 2 members left at step {step}",
             "The others made forward give NaN or infinity: narrow the prior, or set bounds.",
         )

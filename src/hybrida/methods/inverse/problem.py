@@ -14,13 +14,13 @@ from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.observation import Observation
 from hybrida.core.parameters import as_tensor
 from hybrida.methods.inverse.bounds import Bounds
-from hybrida.methods.inverse.survivors import Survivors
 from hybrida.methods.inverse.tapering import Taper
+from hybrida.methods.inverse.valid_members import ValidMembers
 from hybrida.numerics.random import Randomness
 
 
 @dataclass(frozen=True)
-class Problem:
+class InverseProblem:
     """Find x with `forward`(x) near the data. Ensembles here are free of their `bounds`."""
 
     forward: Callable[[Tensor], Any]
@@ -36,42 +36,42 @@ class Problem:
         return ensemble if self.bounds is None else self.bounds.confine(ensemble)
 
     def predict(
-        self, ensemble: Tensor, survivors: Survivors | None = None
-    ) -> tuple[Tensor, Survivors]:
+        self, ensemble: Tensor, valid: ValidMembers | None = None
+    ) -> tuple[Tensor, ValidMembers]:
         """The data (..., members, m) that `ensemble` predicts, in float64, and who is left.
 
         A member fails if it predicts NaN or infinity for anything that was observed.
         """
         x = self.confine(ensemble)
-        alive = finite_rows(x) if survivors is None else finite_rows(x) & survivors.alive
-        predicted = self._run(x, Survivors(alive), first=survivors is None)
-        after = Survivors(alive & finite_rows(predicted.square()))
+        alive = finite_rows(x) if valid is None else finite_rows(x) & valid.alive
+        predicted = self._run(x, ValidMembers(alive), first=valid is None)
+        after = ValidMembers(alive & finite_rows(predicted.square()))
         if predicted.requires_grad and not isinstance(self.forward, BlackBox):
             # Masking cannot keep a failed run's NaN out of the gradient, so it must not be run.
             while not torch.equal(after.alive, alive):
                 alive, predicted = after.alive, self._run(x, after)
-                after = Survivors(alive & finite_rows(predicted.square()))
+                after = ValidMembers(alive & finite_rows(predicted.square()))
         self.progress(1)
         return after.mask(predicted), after
 
-    def perturbations(self, predicted: Tensor, survivors: Survivors) -> Tensor:
+    def perturbations(self, predicted: Tensor, valid: ValidMembers) -> Tensor:
         """Centred draws of the data's errors, in the shape of `predicted` (..., members, m)."""
-        return survivors.anomalies(self.noise.sample(predicted, self.generator))
+        return valid.anomalies(self.noise.sample(predicted, self.generator))
 
-    def misfit(self, predicted: Tensor, survivors: Survivors) -> Tensor:
+    def misfit(self, predicted: Tensor, valid: ValidMembers) -> Tensor:
         """The mean square (...) of the whitened departures, over members and data."""
         with torch.no_grad():
-            squares = survivors.mean_square(self.observation.departures(predicted))
+            squares = valid.mean_square(self.observation.departures(predicted))
             return squares / self.observation.present.sum(-1).clamp_min(1)
 
-    def _run(self, x: Tensor, survivors: Survivors, first: bool = False) -> Tensor:
+    def _run(self, x: Tensor, valid: ValidMembers, first: bool = False) -> Tensor:
         wanted = (*x.shape[:-1], self.observation.values.shape[-1])
         if isinstance(self.forward, BlackBox):  # which spends no run on a row of NaN
-            x = x.masked_fill(~survivors.alive.unsqueeze(-1), torch.nan)
+            x = x.masked_fill(~valid.alive.unsqueeze(-1), torch.nan)
             # If all fail at once the function is at fault; if all fail later, the step was.
             result = self.forward(x, size=None if first else wanted[-1])
         else:
-            result = _call(self.forward, survivors.stand_in(x))
+            result = _call(self.forward, valid.stand_in(x))
         if result.shape != wanted:
             raise InputError(
                 f"forward turned an ensemble of shape {tuple(x.shape)} into {tuple(result.shape)}, "

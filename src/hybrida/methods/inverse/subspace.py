@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hybrida.methods.inverse.survivors import Survivors
+from hybrida.methods.inverse.valid_members import ValidMembers
 from hybrida.numerics.matrices import cholesky, identity, symmetric_root
 
 _NEGLIGIBLE = 1e-10
@@ -30,16 +30,16 @@ def has_spare_members(ensemble: Tensor) -> bool:
     return ensemble.shape[-1] < ensemble.shape[-2] - 1
 
 
-def subspace(ensemble: Tensor, survivors: Survivors) -> Subspace:
-    """The space that the survivors of `ensemble` (..., members, n) span. Costs O(members n r)."""
-    anomalies, scale = survivors.anomalies(ensemble), survivors.scale
+def subspace(ensemble: Tensor, valid: ValidMembers) -> Subspace:
+    """The space that the `valid` members of `ensemble` (..., members, n) span: O(members n r)."""
+    anomalies, scale = valid.anomalies(ensemble), valid.scale
     if not has_spare_members(ensemble):
-        centring = survivors.anomalies(identity(ensemble.shape[-2], scale))
+        centring = valid.anomalies(identity(ensemble.shape[-2], scale))
         return Subspace(centring / scale, anomalies * scale.to(anomalies))
     # Standardised, so that parameters in small units are not mistaken for rounding.
     var = (anomalies.double() * scale).square().sum(-2, keepdim=True)
     std = var.masked_fill(var == 0, 1).sqrt()
-    standard = survivors.anomalies(anomalies.double()) / std
+    standard = valid.anomalies(anomalies.double()) / std
     root = symmetric_root(standard.mT @ standard * scale.square())
     coordinates = standard @ torch.linalg.pinv(root, rtol=_NEGLIGIBLE, hermitian=True)
     return Subspace(coordinates, (root * std * (var != 0)).to(ensemble.dtype))

@@ -10,9 +10,9 @@ from hybrida.core.errors import InputError
 from hybrida.core.estimate import Belief
 from hybrida.methods.method import Run, Series
 from hybrida.methods.variational.forms import Strong
-from hybrida.methods.variational.problem import Problem
 from hybrida.methods.variational.var4d import Var4D
 from hybrida.methods.variational.weak import WeakVar4D
+from hybrida.methods.variational.window_cost import WindowCost
 from hybrida.methods.windowed import Window
 from hybrida.numerics.cost import copies
 from hybrida.numerics.derivatives import Linearisation, value_and_jacobian
@@ -63,7 +63,7 @@ class Representer(WeakVar4D):
             return Var4D.formulate(self, run, belief, window)
         return super().formulate(run, belief, window)
 
-    def diagnose(self, run: Run, problem: Problem, control: Tensor, solver: Solver) -> Series:
+    def diagnose(self, run: Run, problem: WindowCost, control: Tensor, solver: Solver) -> Series:
         series = super().diagnose(run, problem, control, solver)
         if self.keep_representers:
             series |= _representers(problem, control.detach(), self.window)
@@ -71,7 +71,7 @@ class Representer(WeakVar4D):
 
 
 @torch.no_grad()
-def _representers(problem: Problem, control: Tensor, full_length: int) -> Series:
+def _representers(problem: WindowCost, control: Tensor, full_length: int) -> Series:
     """The representers and their coefficients, linearised about the analysis `control` (..., p)."""
     form, term = problem.form, problem.observations
 

@@ -18,8 +18,8 @@ from hybrida.methods.variational.background import Root, hybrid_root, localiser
 from hybrida.methods.variational.controls import Controls, as_unknowns
 from hybrida.methods.variational.forms import Strong
 from hybrida.methods.variational.observations import ObservationTerm
-from hybrida.methods.variational.problem import Problem
 from hybrida.methods.variational.robust import HeavyTail
+from hybrida.methods.variational.window_cost import WindowCost
 from hybrida.methods.windowed import Window, Windowed
 from hybrida.numerics.hamiltonian import Annealing, HybridMonteCarlo, Solver
 from hybrida.numerics.implicit import HESSIANS, attach_gradient
@@ -137,7 +137,7 @@ class Var4D(Windowed):
 
     def analyse(self, run: Run, belief: Belief, window: Window) -> tuple[Belief, Series]:
         form = self.formulate(run, belief, window)
-        problem = Problem(form, ObservationTerm(run, window, self.robust, self.members))
+        problem = WindowCost(form, ObservationTerm(run, window, self.robust, self.members))
         cost, solver = problem.cost, self._sized_solver(run, form)
         start = form.guess.new_zeros(*form.guess.shape[:-1], form.size)
         if self.annealing is None:
@@ -169,7 +169,7 @@ class Var4D(Windowed):
         values = {name: belief[name] for name in self.controls}
         return Strong(run.system, window, guess, root, self._controls(run), values, self.checkpoint)
 
-    def diagnose(self, run: Run, problem: Problem, control: Tensor, solver: Solver) -> Series:
+    def diagnose(self, run: Run, problem: WindowCost, control: Tensor, solver: Solver) -> Series:
         """What else is reported of the minimum `control` (..., p)."""
         if self.members is not None or self.sampler is not None:
             return {}

@@ -15,7 +15,7 @@ from hybrida.numerics.hamiltonian import Draws, split_r_hat
 
 
 @dataclass(frozen=True)
-class Problem:
+class WindowCost:
     """The prior, as a `form` of the controls, and the `observations` that they are fitted to."""
 
     form: Strong

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hybrida.core.covariance import Covariance, Whitener, as_covariance
+from hybrida.core.covariance.forms import Covariance, Whitener, as_covariance
 from hybrida.core.errors import InputError
 from hybrida.core.parameters import as_tensor
 from hybrida.numerics.random import Randomness

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-class Survivors:
+class ValidMembers:
     """The members marked in `alive` (..., members).
 
     The others keep their rows, which count for nothing, so that each problem of a batch can lose
@@ -38,12 +38,12 @@ class Survivors:
         return (self.count[..., None, None] - 1).double().rsqrt()
 
     def stand_in(self, rows: Tensor) -> Tensor:
-        """`rows` (..., members, k), with a copy of the first survivor for each of the failed."""
+        """`rows` (..., members, k), with a copy of the first valid one for each of the failed."""
         if self.complete:
             return rows
         first = rows.take_along_dim(self.alive.byte().argmax(-1)[..., None, None], dim=-2)
         return torch.where(self.alive.unsqueeze(-1), rows, first)
 
     def indices(self) -> Tensor:
-        """The first survivors (..., kept) of each problem, as many as all problems have."""
+        """The first valid members (..., kept) of each problem, as many as all problems have."""
         return (~self.alive).byte().argsort(dim=-1, stable=True)[..., : int(self.count.min())]

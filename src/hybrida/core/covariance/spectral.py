@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrida.core.covariance import Covariance, Dense, LowRank
+from hybrida.core.covariance.forms import Covariance, Dense, LowRank
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.geometry import Grid
 from hybrida.core.parameters import Positive, as_tensor

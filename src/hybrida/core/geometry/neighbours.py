@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrida.core.geometry import Points
+from hybrida.core.geometry.points import Points
 
 
 def neighbours(

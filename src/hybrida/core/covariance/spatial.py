@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrida.core.covariance import Covariance
+from hybrida.core.covariance.forms import Covariance
 from hybrida.core.errors import InputError, check_choice
 from hybrida.core.geometry import Grid, Points
 from hybrida.core.parameters import Positive, hold

@@ -1,0 +1,3 @@
+"""Covariances: the plain forms, and those given by distance, by a spectrum or by the state."""
+
+from hybrida.core.covariance.forms import *  # noqa: F403
