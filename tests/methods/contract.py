@@ -8,6 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import hybrida as hd
+from tests.methods.driven import LENGTHS, Driven
 from tests.methods.linear import Linear, seeded
 
 FIELDS = ("mean", "var", "forecast_mean", "predicted_mean", "log_likelihoods")
@@ -27,6 +28,7 @@ class Case:
         random: Whether its draws depend on the number of observations.
         checks: The fields that the limit must get right, where the method gives them.
         split: The row at which a run is interrupted.
+        uneven: Whether `make`'s instance takes uneven times.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Case:
     random: bool = False
     checks: tuple[str, ...] = ("mean", "var", "log_likelihood")
     split: int = 3
+    uneven: bool = True
 
     def linear(self, **sizes):
         return Linear.random(model_noise=self.model_noise, correlated=self.correlated, **sizes)
@@ -82,6 +85,42 @@ class Contract:
         for name, expected in zip(("mean", "var", "log_likelihood"), exact, strict=True):
             if name in case.checks and getattr(estimate, name) is not None:
                 assert_close(getattr(estimate, name), expected, atol=case.tolerance, rtol=0)
+
+    def test_driven_records_of_unequal_length_match_dense_conditioning(self, case):
+        if case.limit is None:
+            pytest.skip("the method has no exact limit")
+        driven = Driven(case.linear())
+        y, inputs, times = driven.records()
+        estimate = case.limit()(driven.system(), y, inputs=inputs, times=times, generator=seeded())
+        for i, length in enumerate(LENGTHS):
+            record = y[i, :length], inputs[i, :length], times[i, :length]
+            exact = driven.smoothed(*record) if case.smoother else driven.filtered(*record)
+            for name, expected in zip(("mean", "var", "log_likelihood"), exact, strict=True):
+                if name in case.checks and (found := getattr(estimate, name)) is not None:
+                    found = found[i] if name == "log_likelihood" else found[i, :length]
+                    assert_close(found, expected, atol=case.tolerance, rtol=0)
+
+    def test_driven_records_carry_on_as_if_never_interrupted(self, case):
+        driven, generator = Driven(case.linear()), seeded()
+        system, rows = driven.system(), hd.Rows.of(*driven.records((8, 8), case.uneven))
+        first = case.run(system, rows[: case.split], generator=generator)
+        later = case.run(system, rows[case.split :], state=first.state, generator=generator)
+        whole = outputs(case.run(system, rows))
+        assert_close(outputs(later), {k: value[:, case.split :] for k, value in whole.items()})
+
+    def test_gradient_reaches_inputs_and_times(self, case):
+        driven = Driven(case.linear())
+        y, inputs, times = driven.records((4, 3), case.uneven)
+
+        def run(inputs, times):
+            inputs = inputs.masked_fill(padding.unsqueeze(-1), torch.nan)
+            rows = hd.Rows.of(y, inputs, times.masked_fill(padding, torch.nan))
+            estimate = case.run(driven.system(), rows)
+            return torch.cat([value.flatten() for value in outputs(estimate).values()])
+
+        padding = times.isnan()
+        given = [value.nan_to_num().requires_grad_() for value in (inputs, times)]
+        assert torch.autograd.gradcheck(run, given, fast_mode=True, atol=1e-6, rtol=1e-4)
 
     def test_batch_equals_separate_runs(self, case):
         linear = case.linear()

@@ -18,8 +18,9 @@ class Shifted(nn.Module):
         self.function = function
         self.register_buffer("offset", torch.tensor(offset, dtype=torch.float64))
 
-    def forward(self, x):
-        return self.function(x) + self.offset.to(x.dtype)
+    def forward(self, x, inputs=None):
+        value = self.function(x) if inputs is None else self.function(x, inputs)
+        return value + self.offset.to(x.dtype)
 
 
 def with_unknown_bias(method, var):

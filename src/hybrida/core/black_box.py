@@ -1,6 +1,5 @@
 """Models that autograd cannot see into: numpy code, or a wrapper around an outside program."""
 
-import inspect
 import uuid
 import warnings
 from collections.abc import Callable
@@ -16,7 +15,9 @@ from torch import Tensor
 
 from hybrida.core.errors import InputError
 from hybrida.core.parameters import as_tensor
-from hybrida.core.system import takes_time
+from hybrida.core.timeline import Arguments
+
+Job = Callable[[], Any]
 
 NO_GRADIENT = (
     "A derivative was asked of {name}, which runs outside torch (in numpy, say), where autograd "
@@ -34,10 +35,11 @@ class BlackBox:
     NaN and a warning; if all do, the first error is raised. A row that is not finite is not run.
 
     Args:
-        function: Maps one member, a float64 array (n,) of its own, to (m,). If it has an argument
-            named `time`, it is given the row, like any other dynamics.
+        function: Maps one member, a float64 array (n,) of its own, to (m,). Like any dynamics it
+            may name `inputs`, which it gets as an array (k,); `t` and `dt`, as floats; and `time`.
         executor: Any `concurrent.futures` executor, to run the members on. The caller closes it.
-        vectorized: `function` takes all members at once, (k, n) -> (k, m).
+        vectorized: `function` takes all members at once, (members, n) -> (members, m). It then
+            gets `inputs` as (members, k), and `t` and `dt` as (members, 1).
         locations: The places (m, d) of its outputs, for localisation.
     """
 
@@ -57,27 +59,46 @@ class BlackBox:
             raise InputError("An executor runs one member at a time: leave out vectorized=True.")
         self.function, self.executor, self.vectorized = function, executor, vectorized
         self.name = getattr(function, "__name__", type(function).__name__)
-        self._timed = takes_time(function)
-        if not self._timed:  # a StateSpace reads from the signature whether time matters
-            x = inspect.Parameter("x", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-            self.__signature__ = inspect.Signature([x])
+        self.row_arguments = Arguments.named_by(function)
         if locations is not None:
             places = as_tensor(locations, "locations")
             self.locations = partial(_fixed_places, places.reshape(len(places), -1))
 
-    def __call__(self, x: Tensor, time: int = 0, *, size: int | None = None) -> Tensor:
+    def __call__(self, x: Tensor, time: int = 0, *, size: int | None = None, **row: Any) -> Tensor:
         """Run every row of `x`. Given the answer's `size` m, it goes on even if all fail."""
         x = as_tensor(x, "The state")
-        rows = x.detach().reshape(-1, x.shape[-1]).cpu().double().numpy()
+        row = {name: torch.atleast_1d(as_tensor(value, name)) for name, value in row.items()}
+        rows, *others = (
+            each.detach()
+            .expand(*x.shape[:-1], -1)
+            .reshape(-1, each.shape[-1])
+            .cpu()
+            .double()
+            .numpy()
+            for each in (x, *row.values())
+        )
         finite = np.isfinite(rows).all(-1)
         # With nothing finite, only running it can tell the size of the answer.
         chosen = np.flatnonzero(finite) if finite.any() else np.arange(len(rows))
-        function = partial(self.function, time=time) if self._timed else self.function
-        run = self._together if self.vectorized else partial(self._one_by_one, size=size)
-        answers = run(function, rows[chosen])  # indexing copies, so `function` may overwrite it
-        result = np.full((len(rows), answers.shape[-1]), np.nan)
-        result[chosen] = answers
-        return opaque(torch.from_numpy(result).to(x).view(*x.shape[:-1], -1), x, self.name)
+        timed = "time" in self.row_arguments.names
+        function = partial(self.function, time=time) if timed else self.function
+        # Indexing copies, so `function` may overwrite what it gets.
+        members, named = rows[chosen], {k: v[chosen] for k, v in zip(row, others, strict=True)}
+        if self.vectorized:
+            answers = self._together(partial(function, **named), members)
+        else:
+            named = {k: v if k == "inputs" else v[:, 0].tolist() for k, v in named.items()}
+            jobs = [
+                partial(function, member, **{name: value[i] for name, value in named.items()})
+                for i, member in enumerate(members)
+            ]
+            answers = self._one_by_one(jobs, size)
+        filled = np.full((len(rows), answers.shape[-1]), np.nan)
+        filled[chosen] = answers
+        result = torch.from_numpy(filled).to(x).view(*x.shape[:-1], -1)
+        for source in (x, *row.values()):
+            result = opaque(result, source, self.name)
+        return result
 
     def __repr__(self) -> str:
         return f"BlackBox({self.name})"
@@ -91,10 +112,8 @@ class BlackBox:
             )
         return answers
 
-    def _one_by_one(
-        self, function: Callable[..., Any], rows: np.ndarray, size: int | None
-    ) -> np.ndarray:
-        answers, errors = self._attempt(function, rows)
+    def _one_by_one(self, jobs: list[Job], size: int | None) -> np.ndarray:
+        answers, errors = self._attempt(jobs)
         if not answers and size is None:
             first = errors[0] if errors else InputError(f"{self.name} returned None or NaN alone.")
             first.add_note(f"{self!r} failed for every member. It gets one at a time, as (n,).")
@@ -106,19 +125,17 @@ class BlackBox:
                 "for every member: flatten it, and raise an error where a run ends early."
             )
         if errors:
-            message = f"{self.name} raised for {len(errors)} of {len(rows)} members: {errors[0]!r}"
+            message = f"{self.name} raised for {len(errors)} of {len(jobs)} members: {errors[0]!r}"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-        result = np.full((len(rows), *shapes.pop()), np.nan)
+        result = np.full((len(jobs), *shapes.pop()), np.nan)
         for member, answer in answers.items():
             result[member] = answer
         return result
 
-    def _attempt(
-        self, function: Callable[..., Any], rows: np.ndarray
-    ) -> tuple[dict[int, np.ndarray], list[Exception]]:
+    def _attempt(self, jobs: list[Job]) -> tuple[dict[int, np.ndarray], list[Exception]]:
         """The answers by member, and the errors of the members that raised."""
-        futures = [_submit(self.executor, function, row) for row in rows] if self.executor else []
-        jobs = [future.result for future in futures] or [partial(function, row) for row in rows]
+        futures = [_submit(self.executor, job) for job in jobs] if self.executor else []
+        jobs = [future.result for future in futures] or jobs
         answers, errors = {}, []
         try:
             for member, job in enumerate(jobs):
@@ -145,12 +162,12 @@ class BlackBox:
             raise InputError(f"{self.name} must return an array of numbers, not {found}.") from None
 
 
-def _submit(executor: Executor, function: Callable[..., Any], row: np.ndarray) -> Future:
-    """Start `function(row)`, as a call unlike any other: Dask would run equal members only once.
+def _submit(executor: Executor, job: Job) -> Future:
+    """Start `job`, as a call unlike any other: Dask would run equal members only once.
 
     The call is made of standard parts, so that a worker needs neither hybrida nor torch.
     """
-    call = SimpleNamespace(run=partial(function, row), token=uuid.uuid4().hex)
+    call = SimpleNamespace(run=job, token=uuid.uuid4().hex)
     return executor.submit(methodcaller("run"), call)
 
 

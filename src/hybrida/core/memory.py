@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hybrida.core.covariance import Covariance
+from hybrida.core.covariance import Covariance, Scaled, safe_sqrt
 from hybrida.core.errors import InputError, check_count
 from hybrida.core.geometry import Points
 from hybrida.core.parameters import as_tensor, hold
 from hybrida.core.system import Gaussian, StateSpace
+from hybrida.core.timeline import Arguments, Row
+from hybrida.numerics.matrices import beside
 
 
 def with_coloured_noise(
@@ -24,18 +26,19 @@ def with_coloured_noise(
     q[k+1] = correlation q[k] + fresh noise, with the covariance of `system.model_noise` throughout,
     and x[k+1] = dynamics(x[k]) + c q[k+1]. An analysis updates q too, and so estimates the model's
     error. c is 1, unless `keep_growth` lowers it step by step so that the noise piles up exactly
-    as fast as white noise would (Evensen, equation 12.20).
+    as fast as white noise would (Evensen, equation 12.20). The correlation is per row, so times
+    must be even; c is then multiplied by the root of their gap.
     """
     if system.model_noise is None:
         raise InputError("The system has no model_noise to colour: give it one.")
-    if system.model_noise.at(0) is not system.model_noise:
+    if system.model_noise.varies:
         raise InputError("Coloured noise needs a model_noise that is the same at every row.")
     n, mean = system.n, system.prior.mean
     dynamics = _Coloured(system, correlation, keep_growth)
     cov = _Copies(system.prior.cov, n, [1, 0]) + _Copies(system.model_noise, n, [0, 1])
     return StateSpace(
         dynamics,
-        _Present(system),
+        _Present(system, system.observe_takes),
         prior=Gaussian(torch.cat([mean, torch.zeros_like(mean)], dim=-1), cov),
         obs_noise=system.obs_noise,
         model_noise=_FreshNoise(system.model_noise, n, dynamics),
@@ -44,17 +47,18 @@ def with_coloured_noise(
 
 
 def with_history(
-    system: StateSpace, observe: Callable[[Tensor], Tensor], lag: int = 1, obs_noise: Any = None
+    system: StateSpace, observe: Callable[..., Tensor], lag: int = 1, obs_noise: Any = None
 ) -> StateSpace:
     """`system` observed through its last `lag` + 1 states, as time differences and means are.
 
     `observe` maps those states (..., lag + 1, n), newest first, to (..., m). Before the first row
-    the state is taken to have stood still, so mark what reaches back further with NaN.
+    the state is taken to have stood still, so mark what reaches back further with NaN. It may name
+    `inputs`, `t` or `time`, and gets those of the newest row, shaped to broadcast against (..., m).
     """
     n, copies = system.n, check_count("lag", lag) + 1
     noise, newest = system.model_noise, [1] + [0] * lag
     return StateSpace(
-        _Shifted(system),
+        _Shifted(system, system.dynamics_takes),
         _Recent(observe, n),
         prior=Gaussian(system.prior.mean.tile(copies), _Copies(system.prior.cov, n, [1] * copies)),
         obs_noise=system.obs_noise if obs_noise is None else obs_noise,
@@ -91,16 +95,19 @@ class _Copies(Covariance):
 
 
 class _Part(nn.Module):
-    def __init__(self, system: StateSpace) -> None:
+    """Calls the part of `system` that has the arguments `takes`."""
+
+    def __init__(self, system: StateSpace, takes: Arguments) -> None:
         super().__init__()
-        self.system = system
+        self.system, self.row_arguments = system, takes.passed_on()
 
 
 class _Coloured(_Part):
     correlation: Tensor
 
     def __init__(self, system: StateSpace, correlation: Tensor | float, keep_growth: bool) -> None:
-        super().__init__(system)
+        counts = Arguments(frozenset({"time"} if keep_growth else ()))
+        super().__init__(system, system.dynamics_takes | counts)
         value = as_tensor(correlation, "correlation")
         if value.ndim or not 0 <= value < 1:
             raise InputError(
@@ -121,7 +128,11 @@ class _Coloured(_Part):
     def forward(self, state: Tensor, time: int) -> Tensor:
         x, noise = state.chunk(2, dim=-1)
         noise = self.correlation * noise
-        return torch.cat([self.system.step(x, time) + self.scale(time) * noise, noise], dim=-1)
+        scale = self.scale(time)
+        if isinstance(time, Row) and time.spacing is not None:
+            time.spacing.check_even("Coloured noise", "Put the record on a regular step.")
+            scale = scale * safe_sqrt(beside(time.tensors["dt"], x))
+        return torch.cat([self.system.step(x, time) + scale * noise, noise], dim=-1)
 
 
 class _FreshNoise(Covariance):
@@ -137,7 +148,14 @@ class _FreshNoise(Covariance):
 
     def at(self, time: int) -> Covariance:
         fresh = (1 - self.process.correlation**2).sqrt()
-        return _Copies(self.cov, self.n, [self.process.scale(time) * fresh, fresh])
+        return _FreshStep(self.cov, self.n, [self.process.scale(time) * fresh, fresh])
+
+
+class _FreshStep(_Copies):
+    def over(self, gap: Tensor) -> Covariance:
+        # q keeps the variance per unit of time, so only what enters x grows with the gap.
+        scales = torch.cat([safe_sqrt(gap), (gap > 0).to(gap)], -1)
+        return Scaled(self, scales.repeat_interleave(self.n, -1))
 
 
 class _Present(_Part):
@@ -155,12 +173,12 @@ class _Shifted(_Part):
 
 
 class _Recent(nn.Module):
-    def __init__(self, observe: Callable[[Tensor], Tensor], n: int) -> None:
+    def __init__(self, observe: Callable[..., Tensor], n: int) -> None:
         super().__init__()
-        self.observe, self.n = observe, n
+        self.observe, self.n, self.row_arguments = observe, n, Arguments.of(observe)
 
-    def forward(self, state: Tensor) -> Tensor:
-        return self.observe(state.unflatten(-1, (-1, self.n)))
+    def forward(self, state: Tensor, **row: Any) -> Tensor:
+        return self.observe(state.unflatten(-1, (-1, self.n)), **row)
 
 
 def _repeated(geometry: Points | None, copies: int) -> Points | None:

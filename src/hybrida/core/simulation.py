@@ -1,24 +1,76 @@
 """Running a model forward: free forecasts, and the truth and observations of twin experiments."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hybrida.core.errors import DivergenceError, InputError, check_count
-from hybrida.core.system import StateSpace
+from hybrida.core.parameters import as_tensor
+from hybrida.core.rows import Rows
+from hybrida.core.system import StateSpace, advance
+from hybrida.core.timeline import Arguments
 from hybrida.numerics.random import Randomness
 
 
-def rollout(step: Callable[[Tensor, int], Tensor], x: Tensor, times: int, start: int = 0) -> Tensor:
-    """The trajectory (..., times, n) that begins with `x` (..., n) at row `start`.
+def rollout(
+    step: Callable[..., Tensor], x: Tensor, times: Any, start: int = 0, *, inputs: Any = None
+) -> Tensor:
+    """The trajectory (..., T, n) that begins with `x` (..., n) at row `start`.
 
-    `step(x, time)` advances one row, as `StateSpace.step` does.
+    Args:
+        step: `step(x, time)` advances one row, as `StateSpace.step` does. It may also be a model
+            itself, such as an `ODE`, or a function that names `inputs`, `t` or `dt`.
+        times: The number T of rows, or their times (..., T).
+        inputs: The inputs (..., T, k) of each row. Their batch axes, and those of `times`, are the
+            first axes of `x`; members may follow.
     """
+    plain = inputs is None and _is_count(times)
+    if plain and not hasattr(step, "row_arguments"):
+        rows: Sequence[int] = range(start, start + times - 1)
+    else:
+        blank = _blank_rows(times, inputs, x)
+        timeline, batch = blank.timeline(start), blank.y.shape[:-2]
+        rows = range(start, start + len(blank) - 1)
+        rows = rows if timeline is None else [timeline[time] for time in rows]
+        x = _with_batch(x, batch)
+        takes = Arguments.of(step)
+        if hasattr(step, "row_arguments") or takes.names - {"time"}:
+            step = partial(advance, step, takes)
+        elif isinstance(getattr(step, "__self__", None), StateSpace):
+            step.__self__.along(timeline)  # type: ignore[attr-defined]  # for its checks
     states = [x]
-    for time in range(start, start + times - 1):
+    for time in rows:
         states.append(step(states[-1], time))
     return torch.stack(states, dim=-2)
+
+
+def _is_count(times: Any) -> bool:
+    return not isinstance(times, Sequence) and getattr(times, "ndim", 0) == 0
+
+
+def _blank_rows(times: Any, inputs: Any, like: Tensor) -> Rows:
+    """Rows without observations, at `times` or as many as that."""
+    if _is_count(times):
+        count, times = check_count("times", times), None
+    else:
+        count = check_count("The number of times", np.shape(times)[-1])
+    return Rows.of(like.new_full((count, 1), torch.nan), inputs, times)
+
+
+def _with_batch(x: Tensor, batch: Sequence[int]) -> Tensor:
+    """`x` (..., n), expanded so that its first axes cover `batch`."""
+    shape = (1,) * (len(batch) + 1 - x.ndim) + tuple(x.shape)
+    try:
+        return x.expand(*np.broadcast_shapes(shape[: len(batch)], batch), *shape[len(batch) :])
+    except ValueError:
+        raise InputError(
+            f"The batch axes {tuple(batch)} of the inputs and times must be the first axes of x, "
+            f"which has shape {tuple(x.shape)}."
+        ) from None
 
 
 def check_finite(finite: Tensor, what: str, remedy: str, start: int = 0) -> None:
@@ -32,30 +84,45 @@ def check_finite(finite: Tensor, what: str, remedy: str, start: int = 0) -> None
 
 def simulate(
     system: StateSpace,
-    times: int,
+    times: Any,
     batch: Sequence[int] | int = (),
     generator: Randomness = None,
+    *,
+    inputs: Any = None,
 ) -> tuple[Tensor, Tensor]:
-    """Draw a truth (*batch, times, n) and its noisy observations (*batch, times, m).
+    """Draw a truth (*batch, T, n) and its noisy observations (*batch, T, m).
 
     Both are data: they carry no gradient, even if the system has learnable parameters.
+
+    Args:
+        times: The number T of rows, or their times (..., T). Where a time is NaN, as in the
+            padding of a shorter batch entry, the truth stands still and nothing is observed.
+        batch: The shape of a batch of independent draws.
+        generator: Private randomness; by default torch's global stream is used.
+        inputs: The inputs (..., T, k) of each row.
     """
-    check_count("times", times)
     batch = (batch,) if isinstance(batch, int) else tuple(batch)
     mean = system.prior.mean
+    blank = _blank_rows(times, inputs, mean)
     try:
-        mean = mean.expand(torch.broadcast_shapes((*batch, 1), mean.shape))
-    except RuntimeError:
+        batch = np.broadcast_shapes(batch, mean.shape[:-1], blank.y.shape[:-2])
+    except ValueError:
         raise InputError(
-            f"batch={batch} does not fit the prior's mean, of shape {tuple(mean.shape)}."
+            f"batch={batch} does not fit the prior's mean, of shape {tuple(mean.shape)}, or the "
+            f"batch axes {tuple(blank.y.shape[:-2])} of the inputs and times."
         ) from None
+    mean, count = mean.expand(*batch, -1), len(blank)
+    system = system.along(blank.map(lambda part: part.expand(*batch, -1, -1)).timeline())
     system.count_observations(mean)
     with torch.no_grad():
         first = mean + system.prior.cov.sample(mean, generator)
-        truth = rollout(lambda x, time: system.noisy_step(x, time, generator), first, times)
+        truth = rollout(lambda x, time: system.noisy_step(x, time, generator), first, count)
         check_finite(truth.isfinite().all(-1), "The simulation", "Shorten the model's time step.")
         rows = []
         for time, x in enumerate(truth.unbind(-2)):
             exact = system.measure(x, time)
             rows.append(exact + system.obs_noise.at(time).sample(exact, generator))
-    return truth, torch.stack(rows, dim=-2)
+    y = torch.stack(rows, dim=-2)
+    if blank.times is not None:
+        y = y.masked_fill(as_tensor(times, "times").to(y.device).isnan().unsqueeze(-1), torch.nan)
+    return truth, y

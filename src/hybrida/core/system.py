@@ -1,6 +1,6 @@
 """The state-space model: what every method assimilates into."""
 
-import inspect
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +12,9 @@ from hybrida.core.errors import InputError
 from hybrida.core.geometry import Points
 from hybrida.core.operators import Identity
 from hybrida.core.parameters import hold
+from hybrida.core.timeline import Arguments, Row, Timeline
 from hybrida.numerics.derivatives import Linearisation
+from hybrida.numerics.matrices import beside
 from hybrida.numerics.random import Randomness, normal
 
 
@@ -38,11 +40,16 @@ class StateSpace(nn.Module):
         observe: Any module or function (..., n) -> (..., m). None is the identity.
         prior: The state at the first row of the observations.
         obs_noise: A variance, a vector of them, a matrix or a `Covariance`.
-        model_noise: The same, or None. Added once per application of `dynamics`.
+        model_noise: The same, or None. Added at each step; with times, a variance per unit of time.
         geometry: Where the variables sit, for localisation.
 
-    A `dynamics` or `observe` with an argument named `time` is given the row of its input: an int
-    that starts at 0 and runs on when a method is continued from a state.
+    After the state, `dynamics` and `observe` may name any of these arguments. The tensors broadcast
+    against the state. One with a default is passed only if the call has `inputs` or `times`.
+
+    - `inputs` (..., k): the row's inputs, which hold until the next row.
+    - `t` (..., 1): the row's time; without `times`, its number.
+    - `dt` (..., 1): the gap to the next row; without `times`, 1. Uneven times need it.
+    - `time`: the row's number as an int, which runs on when a method is continued from a state.
     """
 
     def __init__(
@@ -69,8 +76,10 @@ class StateSpace(nn.Module):
     observe: Callable[..., Tensor]
     obs_noise: Covariance
     model_noise: Covariance | None
-    _timed_dynamics: bool
-    _timed_observe: bool
+    dynamics_takes: Arguments
+    observe_takes: Arguments
+    timeline: Timeline | None = None
+    """The inputs and times of the record that this system is bound to by `along`."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Parts may be swapped later, and take the same forms as in the constructor."""
@@ -83,7 +92,7 @@ class StateSpace(nn.Module):
                     "For a matrix A, write lambda x: x @ A.T."
                 )
             self._modules.pop(name, None)
-            vars(self)[f"_timed_{name}"] = takes_time(value)
+            vars(self)[f"{name}_takes"] = Arguments.of(value)
         elif name == "obs_noise" or (name == "model_noise" and value is not None):
             if value is None:
                 raise InputError("obs_noise is needed: give the observation error's variance.")
@@ -100,42 +109,78 @@ class StateSpace(nn.Module):
         return self.prior.mean.shape[-1]
 
     @property
+    def takes_inputs(self) -> bool:
+        """Whether `dynamics` or `observe` has an argument named `inputs`."""
+        return "inputs" in (self.dynamics_takes | self.observe_takes).names
+
+    @property
+    def needs_row_number(self) -> bool:
+        """Whether a part looks rows up by the int `time`, so that a batch must share its rows."""
+        noises = [self.obs_noise, _as_given(self.model_noise)]
+        varying = any(noise is not None and noise.varies for noise in noises)
+        return varying or "time" in (self.dynamics_takes | self.observe_takes).names
+
+    @property
     def is_autonomous(self) -> bool:
         """Whether every row obeys the same laws, so that a record may be cut anywhere."""
-        noises = [self.obs_noise, self.model_noise]
-        varying = any(noise is not None and noise.at(0) is not noise for noise in noises)
-        return not (self._timed_dynamics or self._timed_observe or varying)
+        driven = (self.dynamics_takes | self.observe_takes).required & {"inputs", "t"}
+        return self.timeline is None and not driven and not self.needs_row_number
 
     @property
     def observes_in_time(self) -> bool:
-        """Whether `observe` takes the time."""
-        return self._timed_observe
+        """Whether `observe` may differ from row to row."""
+        return bool(self.observe_takes.names)
 
     def replace(self, **parts: Any) -> "StateSpace":
         """A system that shares all its parts with this one, except those given."""
-        names = ("dynamics", "observe", "prior", "obs_noise", "model_noise", "geometry")
-        return StateSpace(**{name: getattr(self, name) for name in names} | parts)
+        names = ("dynamics", "observe", "prior", "obs_noise", "geometry")
+        own = {name: getattr(self, name) for name in names}
+        own["model_noise"] = _as_given(self.model_noise)
+        return StateSpace(**own | parts)._bound(self.timeline)
+
+    def along(self, timeline: Timeline | None) -> "StateSpace":
+        """This system on one record, whose inputs and times it finds by each row's number.
+
+        States must then have the record's batch axes first.
+        """
+        if timeline is None:
+            return self._bound(None)
+        if "inputs" in timeline.columns and not self.takes_inputs:
+            raise InputError(
+                "inputs were given, but nothing uses them. Name an argument inputs in dynamics, "
+                "observe or an ODE's tendency, as in def dynamics(x, inputs)."
+            )
+        if timeline.spacing is not None:
+            self.dynamics_takes.check_gaps(timeline.spacing)
+        counts = "t" in (self.dynamics_takes | self.observe_takes).required
+        return self._bound(timeline if counts or timeline.columns.keys() - {"number"} else None)
+
+    def _bound(self, timeline: Timeline | None) -> "StateSpace":
+        if timeline is self.timeline:
+            return self
+        system, noise = copy.copy(self), _as_given(self.model_noise)
+        vars(system).update(_modules=dict(self._modules), timeline=timeline)
+        if noise is not None:
+            timed = timeline is not None and timeline.spacing is not None
+            system.model_noise = _PerUnitTime(noise, timeline) if timeline and timed else noise
+        return system
+
+    def row(self, time: int) -> int:
+        """Row `time`, as a `Row` if this system is bound to a record."""
+        return time if self.timeline is None or isinstance(time, Row) else self.timeline[time]
 
     def step(self, x: Tensor, time: int = 0) -> Tensor:
         """Advance `x` (..., n) from row `time` to the next, without noise."""
-        result = self.dynamics(x, time=time) if self._timed_dynamics else self.dynamics(x)
-        if not isinstance(result, Tensor) or result.shape != x.shape:
-            raise InputError(
-                f"dynamics turned a state of shape {tuple(x.shape)} into {_describe(result)}. "
-                "It must map a tensor (..., n) to (..., n)."
-            )
-        return result
+        return advance(self.dynamics, self.dynamics_takes, x, self.row(time))
 
     def noisy_step(self, x: Tensor, time: int = 0, generator: Randomness = None) -> Tensor:
         """Advance `x` (..., n) from row `time` to the next, and add a draw of the model noise."""
-        x = self.step(x, time)
-        if self.model_noise is None:
-            return x
-        return x + self.model_noise.at(time).sample(x, generator)
+        x, noise = self.step(x, time), _as_given(self.model_noise)
+        return x if noise is None else x + _in_step(noise, self.row(time)).sample(x, generator)
 
     def measure(self, x: Tensor, time: int = 0) -> Tensor:
         """What would be observed (..., m) of `x` (..., n) at row `time`, without noise."""
-        result = self.observe(x, time=time) if self._timed_observe else self.observe(x)
+        result = self.observe_takes.call(self.observe, x, self.row(time))
         if not isinstance(result, Tensor) or (result.ndim, result.shape[:-1]) != (
             x.ndim,
             x.shape[:-1],
@@ -166,6 +211,9 @@ class StateSpace(nn.Module):
                 "Localisation needs to know where the variables sit: give the StateSpace a "
                 "geometry, such as hd.Ring(n)."
             )
+        time = self.row(time)
+        if isinstance(time, Row):  # a batch shares its places
+            time = time.map(lambda value: value.detach().reshape(-1, value.shape[-1])[0])
         if hasattr(self.observe, "locations"):
             return self.observe.locations(self.geometry, time)
         # Off the mean, where an operator such as x**2 may have no slope.
@@ -179,13 +227,53 @@ class StateSpace(nn.Module):
         return self.geometry.coordinates[torch.cat(nearest)]
 
 
-def takes_time(function: Callable[..., Tensor]) -> bool:
-    """Whether `function` has an argument named `time`."""
-    try:
-        signature = inspect.signature(getattr(function, "forward", function))
-    except (TypeError, ValueError):  # built-in functions such as torch.sin have no signature
-        return False
-    return "time" in signature.parameters
+def advance(dynamics: Callable[..., Tensor], takes: Arguments, x: Tensor, time: int) -> Tensor:
+    """`x` (..., n) one row on. Where the gap to that row is zero, it stays as it is."""
+    spacing = time.spacing if isinstance(time, Row) else None
+    if spacing is not None:
+        takes.check_gaps(spacing)
+        if spacing.longest == 0:
+            return x
+    result = takes.call(dynamics, x, time)
+    if not isinstance(result, Tensor) or result.shape != x.shape:
+        raise InputError(
+            f"dynamics turned a state of shape {tuple(x.shape)} into {_describe(result)}. "
+            "It must map a tensor (..., n) to (..., n)."
+        )
+    if isinstance(time, Row) and spacing is not None and spacing.padded:
+        return torch.where(beside(time.tensors["dt"], x) == 0, x, result)
+    return result
+
+
+class _PerUnitTime(Covariance):
+    """The model noise of each step of `timeline`, given its `rate` per unit of time."""
+
+    varies = True
+
+    def __init__(self, rate: Covariance, timeline: Timeline) -> None:
+        super().__init__()
+        self.rate, self.timeline = rate, timeline
+
+    @property
+    def size(self) -> int | None:
+        return self.rate.size
+
+    def rank(self, n: int) -> int:
+        return self.rate.rank(n)
+
+    def at(self, time: int) -> Covariance:
+        return _in_step(self.rate, time if isinstance(time, Row) else self.timeline[time])
+
+
+def _as_given(noise: Covariance | None) -> Covariance | None:
+    """The model noise as the user gave it."""
+    return noise.rate if isinstance(noise, _PerUnitTime) else noise
+
+
+def _in_step(noise: Covariance, time: int) -> Covariance:
+    if isinstance(time, Row) and time.spacing is not None:
+        return noise.at(time).over(time.tensors["dt"])
+    return noise.at(time)
 
 
 def _describe(result: object) -> str:

@@ -1,7 +1,7 @@
 """Parameters that are to be estimated with the state, and where they stand in the joint state."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -14,6 +14,8 @@ from hybrida.core.errors import InputError
 from hybrida.core.geometry import Points
 from hybrida.core.parameters import as_tensor, hold
 from hybrida.core.system import Gaussian, StateSpace
+from hybrida.core.timeline import Row
+from hybrida.numerics.matrices import beside
 
 
 class Unknown(nn.Module):
@@ -23,7 +25,8 @@ class Unknown(nn.Module):
         var: The prior's covariance over the flattened parameter, in any form.
         mean: The prior's mean; None means the module's own value. It may have more entries than
             that value, such as one forcing for each variable, if the module can take them.
-        drift: The covariance of a random walk from one row to the next. None means constant.
+        drift: The covariance of a random walk from one row to the next, or with times per unit of
+            time. None means constant.
         positive: Estimate the logarithm, to which `var` and `drift` then refer. The estimate is
             reported in the parameter's own units: the median, and the variance to first order.
         places: For localisation, the coordinates (entries, d) of the entries; "state" if they are
@@ -149,6 +152,57 @@ class Layout:
     def _blocks(self, parts: Sequence[Covariance]) -> Covariance:
         shapes = [(slot.copies, len(slot.mean)) for slot in self._slots.values()]
         return _Blocks(parts, [(1, self._system.n), *shapes])
+
+
+def call_with(
+    system: StateSpace, part: str, values: Mapping[str, Tensor], x: Tensor, time: int, axes: int
+) -> Tensor:
+    """The "dynamics" or "observe" `part` of `system`, with other tensors for each state.
+
+    `x` is (*leading, ..., n) with `axes` leading axes, and each of `values` (*leading, *shape).
+    They are mapped, not broadcast, so that the module sees its tensors in the shapes it knows.
+    """
+    function = system.step if part == "dynamics" else system.measure
+    leading = x.shape[:axes]
+    own = {
+        name: value.reshape(leading.numel(), *value.shape[axes:])
+        for name, value in values.items()
+        if name.startswith(f"{part}.")
+    }
+    if not own:
+        return function(x, time)
+    module, row = _Call(part, getattr(system, part), function), system.row(time)
+    row = row if isinstance(row, Row) else Row(row)
+
+    def flat(value: Tensor) -> Tensor:
+        return value.expand(*leading, *value.shape[axes:]).reshape(-1, 1, *value.shape[axes:])
+
+    def one(values: dict[str, Tensor], x: Tensor, tensors: dict[str, Tensor]) -> Tensor:
+        now = Row(row, tensors, row.spacing) if tensors else time
+        return torch.func.functional_call(module, values, (x, now))
+
+    try:
+        result = torch.vmap(one)(own, flat(x), row.map(lambda v: flat(beside(v, x))).tensors)
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+        raise InputError(
+            f"{part} is run with other parameters for each state through torch.vmap, so it must "
+            f"not branch on values, call .item(), draw random numbers or write in place. ({error})"
+        ) from error
+    return result.reshape(*x.shape[:-1], -1)
+
+
+class _Call(nn.Module):
+    """Calls `function`, while letting `functional_call` reach the tensors of `part`."""
+
+    def __init__(self, name: str, part: nn.Module, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.add_module(name, part)
+        self.function = function
+
+    def forward(self, x: Tensor, time: int) -> Tensor:
+        return self.function(x, time)
 
 
 def _prior_mean(system: StateSpace, name: str, unknown: Unknown) -> Tensor:

@@ -1,7 +1,7 @@
 """Estimating a model's parameters with its state, by appending them to the state."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hybrida.core.errors import InputError
 from hybrida.core.estimate import Estimate
 from hybrida.core.system import StateSpace
-from hybrida.core.unknowns import Layout, Unknown
+from hybrida.core.unknowns import Layout, Unknown, call_with
 from hybrida.methods.method import Method
 
 _STATE_SERIES = ("mean", "var", "filter_mean", "forecast_mean", "forecast_var", "ensemble")
@@ -62,67 +62,24 @@ class Augmented(Method):
 
 
 def _joint_system(system: StateSpace, layout: Layout) -> StateSpace:
-    def step(x: Tensor, time: int = 0) -> Tensor:
-        state = _call(system, "dynamics", system.step, x[..., : system.n], layout.values(x), time)
-        return torch.cat([state, layout.averaged(x)], dim=-1)
+    def call(part: str, x: Tensor, time: int) -> Tensor:
+        return call_with(system, part, layout.values(x), x[..., : system.n], time, x.ndim - 1)
 
-    def measure(x: Tensor, time: int = 0) -> Tensor:
-        return _call(system, "observe", system.measure, x[..., : system.n], layout.values(x), time)
+    def step(x: Tensor, time: int) -> Tensor:
+        return torch.cat([call("dynamics", x, time), layout.averaged(x)], dim=-1)
 
-    # An argument named time would make the system look time-dependent, and defeat caching.
-    autonomous = system.is_autonomous
-    observe: Any = (lambda x: measure(x)) if autonomous else measure
-    observe.locations = lambda geometry, time: system.obs_locations(system.prior.mean, time)
-    return StateSpace(
-        (lambda x: step(x)) if autonomous else step,
-        observe,
+    def observe(x: Tensor, time: int) -> Tensor:
+        return call("observe", x, time)
+
+    def locations(geometry: Any, time: int) -> Tensor:
+        return system.obs_locations(system.prior.mean, time)
+
+    vars(step).update(row_arguments=system.dynamics_takes.passed_on())
+    vars(observe).update(row_arguments=system.observe_takes.passed_on(), locations=locations)
+    return system.replace(
+        dynamics=step,
+        observe=observe,
         prior=layout.prior(),
-        obs_noise=system.obs_noise,
         model_noise=layout.model_noise(),
         geometry=layout.geometry(),
     )
-
-
-class _Call(nn.Module):
-    """Calls `function`, while letting `functional_call` reach the tensors of `part`."""
-
-    def __init__(self, name: str, part: nn.Module, function: Callable[..., Tensor]) -> None:
-        super().__init__()
-        self.add_module(name, part)
-        self.function = function
-
-    def forward(self, x: Tensor, time: int) -> Tensor:
-        return self.function(x, time)
-
-
-def _call(
-    system: StateSpace,
-    part: str,
-    function: Callable[[Tensor, int], Tensor],
-    x: Tensor,
-    values: dict[str, Tensor],
-    time: int,
-) -> Tensor:
-    """`function` of each state in `x` (..., n), with its own `values` (..., *shape) in `part`."""
-    rows = x.reshape(-1, 1, x.shape[-1])
-    own = {
-        name: value.reshape(len(rows), *value.shape[x.ndim - 1 :])
-        for name, value in values.items()
-        if name.startswith(f"{part}.")
-    }
-    if not own:
-        return function(x, time)
-    module = _Call(part, getattr(system, part), function)
-
-    def one(values: dict[str, Tensor], x: Tensor) -> Tensor:
-        return torch.func.functional_call(module, values, (x, time))
-
-    try:
-        return torch.vmap(one)(own, rows).reshape(*x.shape[:-1], -1)
-    except RuntimeError as error:
-        if "vmap" not in str(error):
-            raise
-        raise InputError(
-            f"Each member runs {part} with its own parameters through torch.vmap, so it must not "
-            f"branch on values, call .item(), draw random numbers or write in place. ({error})"
-        ) from error

@@ -8,7 +8,7 @@ from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.methods.compiled import CompiledCycle
 from hybrida.methods.method import Method, Run, Series
-from hybrida.methods.series import Rows
+from hybrida.methods.series import RowStack
 
 
 class Filter(Method):
@@ -54,7 +54,7 @@ class Filter(Method):
         return belief, forecast | fit | self.report(belief)
 
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
-        rows = Rows(run.time_axis)
+        rows = RowStack(run.time_axis)
         for cycle in self._cycles(run):
             belief, row = cycle(belief)
             rows.append(row)

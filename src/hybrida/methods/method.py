@@ -2,18 +2,20 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from hybrida.core.errors import InputError
 from hybrida.core.estimate import Belief, Estimate, State
 from hybrida.core.observation import Observation
-from hybrida.core.parameters import as_tensor
+from hybrida.core.rows import REMEMBERED, Rows
 from hybrida.core.simulation import check_finite
 from hybrida.core.system import StateSpace
+from hybrida.core.timeline import Timeline
 from hybrida.methods.footprint import check_fits
 from hybrida.methods.series import Series
 from hybrida.numerics.random import Randomness
@@ -31,6 +33,7 @@ class Run:
     """One call of a method, on the rows `y` (..., T, m) whose first is at time `start`.
 
     `y` and `prior_mean` (..., n) have the full batch shape, and the working dtype and device.
+    `system` is bound to the call's inputs and times, and finds them by each row's number.
     """
 
     system: StateSpace
@@ -50,6 +53,35 @@ class Run:
         """The rows of `y`, in order."""
         return Observation.rows(self.y, self.system.obs_noise, self.start)
 
+    def cycle_tensors(self) -> dict[str, Tensor]:
+        """All that differs from one cycle of a filter to the next, each as (..., T, ...).
+
+        That is `y`, and the columns (..., T, 2, k) of the row before and of the row itself.
+        """
+        numbered = Rows(self.y).numbered(self.start).timeline(self.start)
+        timeline = self.system.timeline or self.system.along(numbered).timeline
+        if timeline is None:
+            return {"y": self.y}
+        rows = torch.arange(self.y.shape[-2], device=self.y.device) + self.start - timeline.start
+        pairs = torch.stack([(rows - 1).clamp(min=0), rows], -1)
+        columns = {name: column[..., pairs, :] for name, column in timeline.columns.items()}
+        if "number" in columns:  # the first row's has none before it in the timeline
+            columns["number"] = columns["number"][..., 1:, :] + pairs.new_tensor([[-1], [0]])
+        return {"y": self.y} | columns
+
+    def at_row(self, tensors: dict[str, Tensor]) -> tuple["Run", Observation]:
+        """The run and observation of one cycle, from its slice of each of `cycle_tensors`.
+
+        No value is read, so the cycle can be traced once and run for every row. The row counts
+        as number 1, which is wrong for a system that `needs_row_number`.
+        """
+        system, y = self.system, tensors["y"]
+        if columns := {name: value for name, value in tensors.items() if name != "y"}:
+            spacing = system.timeline.spacing if system.timeline else None
+            system = system.along(Timeline(0, columns, spacing, exact=False))
+        run = replace(self, system=system, y=y.unsqueeze(-2), start=0)
+        return run, Observation.of(y, system.obs_noise, 1)
+
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """The result of `compute`, worked out only the first time that this run asks for `key`."""
         if key not in self._kept:
@@ -63,11 +95,18 @@ class Method(nn.Module):
     uses_model_noise = True
     """False for a method that takes the model as perfect, and ignores `model_noise`."""
 
+    rows_remembered = 2
+    """The rows whose inputs and times a state keeps: the last, and one more to tell its gap."""
+
     def __call__(self, system: StateSpace, y: Any, **options: Any) -> Estimate:
         """Call `forward`. A pandas or xarray object, or a `Record`, gives labelled series."""
         # Told by the name of its class, so that tensors never cause those packages to load.
         packages = {kind.__module__.partition(".")[0] for kind in type(y).__mro__}
-        if packages & {"pandas", "xarray", "hybrida"} and isinstance(system, StateSpace):
+        if (
+            packages & {"pandas", "xarray", "hybrida"}
+            and isinstance(system, StateSpace)
+            and not isinstance(y, Rows)
+        ):
             from hybrida.data.labelled import assimilate
 
             return assimilate(super().__call__, system, y, **options)
@@ -76,8 +115,10 @@ class Method(nn.Module):
     def forward(
         self,
         system: StateSpace,
-        y: Tensor,
+        y: Tensor | Rows,
         *,
+        inputs: Any = None,
+        times: Any = None,
         state: State | None = None,
         generator: Randomness = None,
         progress: Callable[[int], object] | None = None,
@@ -85,22 +126,31 @@ class Method(nn.Module):
         """Assimilate `y` (..., T, m), in which NaN means not observed.
 
         Args:
+            inputs: What drives the system, (..., T, k). Row k holds over the step to row k + 1.
+            times: The time of each row, (..., T), in rising order. Batch entries may differ. A
+                shorter one is padded with NaN in `y`, where these two may be NaN as well.
             state: The `state` of an earlier estimate, to carry on from.
             generator: Private randomness; by default torch's global stream is used.
             progress: Called with the number of rows just finished.
         """
         if torch.is_inference_mode_enabled():  # it forbids the autograd that gives Jacobians
             with torch.inference_mode(False), torch.no_grad():
-                y, state = as_tensor(y, "y").clone(), state and state.map(Tensor.clone)
+                y, state = (
+                    Rows.of(y, inputs, times).map(Tensor.clone),
+                    state and state.map(Tensor.clone),
+                )
                 return Method.forward(
                     self, system, y, state=state, generator=generator, progress=progress
                 )
-        y, prior_mean = _align(system, y, state)
+        start, earlier = (0, {}) if state is None else (state.time, state.belief)
+        system, rows, prior_mean = prepare(system, y, inputs, times, state)
+        y = rows.y
         if not y.is_meta:
             check_fits(self, system.n, y.shape[-1], y.shape[-2], y, y.shape[:-2].numel())
-        start = 0 if state is None else state.time
         run = Run(system, y, prior_mean, start, generator, progress or (lambda rows: None))
-        series, belief = self.assimilate(run, state.belief if state and state.belief else None)
+        own = {key: value for key, value in earlier.items() if key not in REMEMBERED.values()}
+        series, belief = self.assimilate(run, own or None)
+        belief = belief | rows.remembered(self.rows_remembered, earlier)
         series.setdefault("filter_mean", series["mean"])
         self._check_finite(run, series)
         named = {f.name: series.pop(f.name) for f in fields(Estimate) if f.name in series}
@@ -135,32 +185,50 @@ class Method(nn.Module):
             check_finite(finite, f"{type(self).__name__}'s estimate", _REMEDY, run.start)
 
 
-def _align(system: StateSpace, y: Any, state: State | None) -> tuple[Tensor, Tensor]:
-    """Check `y`, and bring it and the prior's mean to one dtype and one batch shape."""
+def prepare(
+    system: StateSpace, y: Any, inputs: Any, times: Any, state: State | None
+) -> tuple[StateSpace, Rows, Tensor]:
+    """Check a call. Gives the system bound to its rows, those rows, and the prior's mean.
+
+    The last two have one batch shape, and the observations and the mean one dtype.
+    """
     if not isinstance(system, StateSpace):
         raise InputError(f"Call method(system, y) with a StateSpace, not {type(system).__name__}.")
     mean = system.prior.mean
-    y = as_tensor(y, "y") if isinstance(y, Tensor) else as_tensor(y, "y").to(mean.device)
+    start, belief = (0, {}) if state is None else (state.time, state.belief)
+    rows = Rows.of(y, inputs, times)
+    rows = rows if isinstance(y, Tensor | Rows) else rows.to(mean.device)
+    y = rows.y
     if y.device != mean.device:
         raise InputError(f"y is on {y.device}, the system on {mean.device}. Move one with .to().")
-    dtype = torch.promote_types(y.dtype, mean.dtype)
-    y, mean = y.to(dtype), mean.to(dtype)
-    m = system.count_observations(mean, 0 if state is None else state.time)
-    if y.ndim < 2 or y.shape[-1] != m or y.shape[-2] == 0:
-        raise InputError(
-            f"y has shape {tuple(y.shape)}, but the system gives {m} observations a time, so y "
-            f"must be (..., T, {m}) with T >= 1. Mark what was not observed with NaN."
-        )
     if not y.is_meta and y.isinf().any():
         where = tuple(y.isinf().nonzero()[0].tolist())
         raise InputError(f"y is infinite at {where}. Mark what was not observed with NaN.")
     try:
-        batch = torch.broadcast_shapes(y.shape[:-2], mean.shape[:-1])
-    except RuntimeError:
+        batch = np.broadcast_shapes(y.shape[:-2], mean.shape[:-1])
+    except ValueError:
         raise InputError(
             f"The batch axes of y, {tuple(y.shape[:-2])}, do not fit those of the prior's mean, "
             f"{tuple(mean.shape[:-1])}."
         ) from None
-    if state is not None and any(v.shape[: len(batch)] != batch for v in state.belief.values()):
+    if any(value.shape[: len(batch)] != batch for value in belief.values()):
         raise InputError(f"state comes from a run with another batch shape than {tuple(batch)}.")
-    return y.expand(*batch, *y.shape[-2:]), mean.expand(*batch, -1)
+    dtype = torch.promote_types(y.dtype, mean.dtype)
+    mean = mean.to(dtype).expand(*batch, -1)
+    has_rows = y.ndim >= 2 and y.shape[-2] > 0
+    if has_rows:
+        rows = replace(rows, y=y.to(dtype)).map(lambda part: part.expand(*batch, -1, -1))
+        lanes = rows.numbers is not None and system.needs_row_number
+        if lanes and not torch.equal(rows.numbers, Rows(rows.y).numbered(start).numbers):  # type: ignore[arg-type]
+            raise InputError(
+                "This system looks its rows up by the int `time`, so it cannot run on stretches "
+                "that begin elsewhere than at the state's row. Let it take `t` or `inputs` instead."
+            )
+        system = system.along(rows.timeline(start, belief))
+    m = system.count_observations(mean, start)
+    if not has_rows or y.shape[-1] != m:
+        raise InputError(
+            f"y has shape {tuple(y.shape)}, but the system gives {m} observations a time, so y "
+            f"must be (..., T, {m}) with T >= 1. Mark what was not observed with NaN."
+        )
+    return system, rows, mean

@@ -24,7 +24,7 @@ def summarise(series: Series) -> Series:
     return result
 
 
-class Rows:
+class RowStack:
     """Stacks rows along `axis`. Small ensembles are summarised many rows at a time."""
 
     def __init__(self, axis: int) -> None:

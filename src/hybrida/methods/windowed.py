@@ -1,6 +1,6 @@
 """The loop over assimilation windows that every variational and iterative method runs on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -8,6 +8,7 @@ from hybrida.core.errors import InputError, check_count
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.methods.method import Method, Run, Series
+from hybrida.numerics.random import Drawn, Recorder
 
 _FIRST_SEEN = ("forecast_", "predicted_", "filter_", "log_likelihoods")
 
@@ -36,6 +37,7 @@ class Windowed(Method):
     def __init__(self, window: int, shift: int | None = None) -> None:
         super().__init__()
         self.window = self.rows_held = check_count("window", window)
+        self.rows_remembered = self.window + 1
         self.shift = self.window if shift is None else check_count("shift", shift)
         if self.shift > self.window:
             raise InputError(f"shift={shift} would skip observations: keep it at most {window}.")
@@ -56,6 +58,8 @@ class Windowed(Method):
         # An unfinished window is fitted as far as it goes, and again once more rows have come.
         belief = self.start(run) if belief is None else dict(belief)
         y = torch.cat([belief.pop("pending", run.y[..., :0, :]), run.y], dim=-2)
+        draws = [belief.pop(f"draw_{i}") for i in range(sum(k[:5] == "draw_" for k in belief))]
+        timed = run.system.timeline is not None and run.system.timeline.spacing is not None
         stop = run.start + run.y.shape[-2]
         first = stop - y.shape[-2]
         pending = y[..., :0, :]
@@ -67,10 +71,18 @@ class Windowed(Method):
             finished = end == new + self.shift
             advance = max(0, end + self.shift - self.window) - start if finished else 0
             fresh = list(Observation.rows(rows, run.system.obs_noise, new))
-            following, series = self.analyse(
-                run, belief, Window(start, end - start, fresh, advance)
-            )
-            belief, pending = (following, pending) if finished else (belief, rows)
+            # With times, the step out of the last row has no length yet. So a full last window is
+            # fitted again too, with the same draws, which makes carrying on exact.
+            waits, source = timed and finished and end == stop, run.generator
+            if new == first and draws:
+                source = Drawn(draws)
+            elif waits:
+                source = Recorder(source)
+            window = Window(start, end - start, fresh, advance)
+            following, series = self.analyse(replace(run, generator=source), belief, window)
+            if isinstance(source, Recorder) and waits:
+                belief = belief | {f"draw_{i}": draw for i, draw in enumerate(source.draws)}
+            belief, pending = (following, pending) if finished and not waits else (belief, rows)
             series.setdefault("filter_mean", series["mean"])
             final = end if end == stop else start + advance  # no later window revisits these
             for name, values in series.items():

@@ -120,3 +120,9 @@ def symmetric_root(matrix: Tensor) -> Tensor:
 def inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The symmetric inverse square root of `matrix` (..., k, k), and its log-determinant (...)."""
     return _InverseRoot.apply(matrix)
+
+
+def beside(value: Tensor, x: Tensor) -> Tensor:
+    """`value` (*batch, k), as (*batch, 1, ..., 1, k) in the dtype of `x` (*batch, ..., n)."""
+    extra = x.ndim - value.ndim
+    return (value.reshape(*value.shape[:-1], *[1] * extra, -1) if extra else value).to(x)

@@ -16,6 +16,7 @@ class Recorder:
     def __init__(self, generator: "Randomness") -> None:
         self.generator = generator
         self.requests: list[Request] = []
+        self.draws: list[Tensor] = []
 
     def repeat(self) -> list[Tensor]:
         """New draws for the same requests."""
@@ -61,7 +62,8 @@ def _draw(
         return generator.draws.pop(0)
     if isinstance(generator, Recorder):
         generator.requests.append((sampler, shape, dtype, device))
-        return _draw(sampler, shape, dtype, device, generator.generator)
+        generator.draws.append(_draw(sampler, shape, dtype, device, generator.generator))
+        return generator.draws[-1]
     if generator is None:
         return sampler(shape, dtype=dtype, device=device)
     if isinstance(generator, torch.Generator):

@@ -34,6 +34,7 @@ class TestContract(Contract):
             "hybrid ensemble",
             lambda knob: hd.WeakVar4D(4, members=3, hybrid=knob / 2, correlation=knob / 3),
             lambda: hd.WeakVar4D(6, members=600),
+            uneven=False,
         ),
         sampled(
             "4denvar",

@@ -11,6 +11,7 @@ from hybrida.core.errors import InputError
 from hybrida.core.parameters import Positive, as_tensor, hold
 from hybrida.numerics.gram import IdentityPlusGram
 from hybrida.numerics.matrices import (
+    beside,
     cholesky,
     cholesky_log_det,
     identity,
@@ -54,6 +55,15 @@ class Covariance(nn.Module):
     def at(self, time: int) -> "Covariance":
         """The covariance that holds at row `time`."""
         return self
+
+    @property
+    def varies(self) -> bool:
+        """Whether it differs from row to row."""
+        return self.at(0) is not self
+
+    def over(self, gap: Tensor) -> "Covariance":
+        """What this covariance per unit of time adds up to over each `gap` (..., 1) of a batch."""
+        return Scaled(self, safe_sqrt(gap))
 
     def dense(self, like: Tensor) -> Tensor:
         """C as a matrix (n, n)."""
@@ -101,6 +111,11 @@ class Covariance(nn.Module):
     __radd__ = __add__
 
 
+def safe_sqrt(var: Tensor) -> Tensor:
+    """The root of `var`, without the infinite slope at zero that would turn a gradient into NaN."""
+    return var.masked_fill(var == 0, 1).sqrt() * (var != 0)
+
+
 def diagonal_scales(var: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
     """The factors (..., 1, m) that whiten errors of variances `var` (..., m), and their log_det."""
     var = torch.where(present, var, 1)
@@ -127,9 +142,7 @@ class Diagonal(Covariance):
         return len(self.var()) if self.var().ndim else None
 
     def colour(self, white: Tensor) -> Tensor:
-        var = self.var().to(white)
-        # The root's slope is infinite at zero, which would turn the whole gradient into NaN.
-        return white * (var.masked_fill(var == 0, 1).sqrt() * (var != 0))
+        return white * safe_sqrt(self.var().to(white))
 
     def dense(self, like: Tensor) -> Tensor:
         return self.diagonal(like).diag_embed()
@@ -306,6 +319,46 @@ class Sum(Covariance):
 
 def _total(terms: list[Tensor]) -> Tensor:
     return sum(terms[1:], terms[0])
+
+
+class Scaled(Covariance):
+    """D C D for the covariance C of `base`, with another diagonal D in each batch entry.
+
+    `scale` (*batch, n or 1) holds D. Every argument must have those batch axes first.
+    """
+
+    def __init__(self, base: Covariance, scale: Tensor) -> None:
+        super().__init__()
+        self.base, self.scale = base, scale
+
+    @property
+    def size(self) -> int | None:
+        return self.base.size
+
+    def rank(self, n: int) -> int:
+        return self.base.rank(n)
+
+    def colour(self, white: Tensor) -> Tensor:
+        return beside(self.scale, white) * self.base.colour(white)
+
+    def sample(self, like: Tensor, generator: Randomness = None) -> Tensor:
+        return beside(self.scale, like) * self.base.sample(like, generator)
+
+    def dense(self, like: Tensor) -> Tensor:
+        scale = beside(self.scale, like)
+        return scale.unsqueeze(-1) * self.base.dense(like) * scale.unsqueeze(-2)
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        return beside(self.scale, like).square() * self.base.diagonal(like)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        scale = beside(self.scale, x)
+        return scale * self.base.multiply(scale * x)
+
+    def whitener(self, present: Tensor, like: Tensor) -> Whitener:
+        base = self.base.whitener(present, like)
+        log_det = base.log_det + 2 * (self.scale.to(like).log() * present).sum(-1)
+        return Whitener(lambda rows: base.apply(rows / beside(self.scale, rows)), log_det)
 
 
 class TimeVarying(Covariance):

@@ -28,7 +28,7 @@ class StateDependent(Covariance):
     def __init__(self, base: Any, mean: Any = 0.0, std: Any = 1.0) -> None:
         super().__init__()
         self.base = as_covariance(base, "base")
-        if self.base.at(0) is not self.base:
+        if self.base.varies:
             raise InputError("State-dependent noise needs a base that is the same at every row.")
         self.register_buffer("mean", as_tensor(mean, "mean").clone())
         self.register_buffer("std", as_tensor(std, "std").clone())

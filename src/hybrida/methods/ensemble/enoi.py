@@ -63,6 +63,7 @@ class EnOI(Filter):
         if self.states is None:
             belief = self.climate.start(run)
             for time in range(self.spin_up):
+                time = time if run.system.timeline is None else run.start  # held, as a climate is
                 belief = self.climate.forecast(run, belief, time)
             return {"mean": run.prior_mean, "climate": belief["ensemble"]}
         if self.states.shape[-1] != run.system.n:

@@ -56,7 +56,7 @@ class EnRML(InverseMethod):
 
     def invert(self, problem: InverseProblem, prior: Tensor) -> Outcome:
         predicted, valid = problem.predict(prior)
-        self.check_members(valid, 0)
+        self.check_survivors(valid, 0)
         costs = _Costs(problem, prior, predicted, valid)
         point = costs.first_point(predicted, valid)
         misfits = [problem.misfit(predicted, valid)]

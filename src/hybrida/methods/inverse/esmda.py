@@ -54,7 +54,7 @@ class ESMDA(InverseMethod):
         ensemble, valid, misfits = prior, None, []
         for step, factor in enumerate(self.factors, 1):
             predicted, valid = problem.predict(ensemble, valid)
-            self.check_members(valid, step)
+            self.check_survivors(valid, step)
             misfits.append(problem.misfit(predicted, valid))
             observation = _tempered(problem.observation, factor)
             spread = valid.anomalies(predicted)

@@ -156,10 +156,10 @@ class InverseMethod(nn.Module):
             posterior = posterior.take_along_dim(members.unsqueeze(-1), dim=-2)
         return Posterior(posterior, members, ~valid.alive, misfit.to(y.dtype), converged)
 
-    def check_members(self, valid: ValidMembers, step: int) -> None:
+    def check_survivors(self, survivors: ValidMembers, step: int) -> None:
         """Raise unless every problem has members enough to go on."""
         check_progress(
-            valid.count >= 2,
+            survivors.count >= 2,
             f"{type(self).__name__} has fewer than 2 members left at step {step}",
             "The others made forward give NaN or infinity: narrow the prior, or set bounds.",
         )

@@ -152,7 +152,9 @@ class OptimalInterpolation(Filter):
             most = max(1, int(near.sum(-1).max()))
             return order[:, :most], near[:, :most]
 
-        order, near = by_distance() if system._timed_observe else run.once("selection", by_distance)
+        order, near = (
+            by_distance() if system.observes_in_time else run.once("selection", by_distance)
+        )
         usable = observation.present[..., order] & near
         first = usable.logical_not().argsort(stable=True)[..., : self.nearest]
         return order.expand_as(usable).gather(-1, first), usable.gather(-1, first)

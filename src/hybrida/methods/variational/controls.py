@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from hybrida.core.errors import InputError
 from hybrida.core.system import StateSpace
-from hybrida.core.unknowns import Layout, Unknown
+from hybrida.core.unknowns import Layout, Unknown, call_with
 
 Values = dict[str, Tensor]
 """Tensors of a system, each flattened to (..., size), under names such as "dynamics.forcing"."""
@@ -66,45 +66,15 @@ class Model:
 
     def __init__(self, system: StateSpace, values: Values, shapes: dict[str, torch.Size]) -> None:
         self.system, self.values = system, values
-        if values:
-            self._caller = _Caller(system)
-            self._flat = {
-                f"system.{k}": value.reshape(-1, *shapes[k]) for k, value in values.items()
-            }
+        self._shaped = {k: v.reshape(*v.shape[:-1], *shapes[k]) for k, v in values.items()}
+        self._axes = max((value.ndim - 1 for value in values.values()), default=0)
 
     def step(self, x: Tensor, time: int) -> Tensor:
         """As `StateSpace.step`."""
-        return self._call("step", "dynamics.", x, time)
+        if not self.values:
+            return self.system.step(x, time)
+        return call_with(self.system, "dynamics", self._shaped, x, time, self._axes)
 
     def measure(self, x: Tensor, time: int) -> Tensor:
         """As `StateSpace.measure`."""
-        return self._call("measure", "observe.", x, time)
-
-    def _call(self, method: str, part: str, x: Tensor, time: int) -> Tensor:
-        if not any(name.startswith(part) for name in self.values):
-            return getattr(self.system, method)(x, time)
-
-        # Mapped, not broadcast, so that the module sees its tensors in the shapes it knows.
-        def one(values: Values, state: Tensor) -> Tensor:
-            return torch.func.functional_call(self._caller, values, (method, state, time))
-
-        leading = next(iter(self.values.values())).shape[:-1]
-        try:
-            flat = torch.vmap(one)(self._flat, x.flatten(0, len(leading) - 1))
-        except RuntimeError as error:
-            if "vmap" not in str(error):
-                raise
-            raise InputError(
-                f"Controls of {part[:-1]} are varied with torch.vmap, which allows no .item(), "
-                f"branching on values, random draws or writing in place. ({error})"
-            ) from error
-        return flat.unflatten(0, leading)
-
-
-class _Caller(nn.Module):
-    def __init__(self, system: StateSpace) -> None:
-        super().__init__()
-        self.system = system
-
-    def forward(self, method: str, x: Tensor, time: int) -> Tensor:
-        return getattr(self.system, method)(x, time)
+        return call_with(self.system, "observe", self._shaped, x, time, self._axes)

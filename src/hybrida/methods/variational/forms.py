@@ -170,7 +170,8 @@ class States(Forcing):
 
     def __post_init__(self) -> None:
         self._log_det = self.error.log_det(self.guess.new_zeros(self.chain.links, self.system.n))
-        self._unit = self.error.noise.at(self.window.start).diagonal(self.guess).detach().sqrt()
+        var = self.error.noise.at(self.window.start).diagonal(self.guess).detach()
+        self._unit = var.reshape(-1, self.system.n).mean(0).sqrt()
         model, first = self._begin(self.guess.new_zeros(*self.guess.shape[:-1], 1, self.head))
         self._forecast = self._run(model, first, self._inner_drift)
 

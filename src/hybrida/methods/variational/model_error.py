@@ -40,7 +40,7 @@ class ModelError:
         return torch.cat([white[..., :1, :], later], dim=-2)
 
     def log_det(self, like: Tensor) -> Tensor:
-        """The log-determinant of the covariance of errors shaped `like` (steps, n)."""
+        """The log-determinant (...) of the covariance of errors shaped `like` (steps, n)."""
         present = torch.ones_like(like[0], dtype=torch.bool)
         pairs = self._by_step(like, self.start)
         total = torch.stack([len(e) * noise.whitener(present, e).log_det for noise, e in pairs])
@@ -50,8 +50,8 @@ class ModelError:
                 "variable, or use form='forcing'."
             )
         if self.correlation is None:
-            return total.sum()
-        return total.sum() + 2 * like[1:].numel() * self._renewal().log()
+            return total.sum(0)
+        return total.sum(0) + 2 * like[1:].numel() * self._renewal().log()
 
     def extend(
         self, known: Tensor, steps: int, random: bool, generator: Randomness = None
@@ -90,6 +90,6 @@ class ModelError:
 
     def _by_step(self, series: Tensor, start: int) -> list[tuple[Covariance, Tensor]]:
         """Pieces of `series` with their covariances: all in one, unless these vary in time."""
-        if self.noise.at(0) is self.noise:
+        if not self.noise.varies:
             return [(self.noise, series)]
         return [(self.noise.at(t), piece) for t, piece in enumerate(series.split(1, -2), start)]

@@ -13,7 +13,7 @@ from hybrida.numerics.random import normal
 
 def measure(model: Model, states: Tensor, times: range | list[int]) -> Tensor:
     """What is observed (..., rows, m) of `states` (..., rows, n), which stand at `times`."""
-    if model.system.is_autonomous:
+    if not model.system.observes_in_time:
         return model.measure(states, times[0])
     pairs = zip(states.unbind(-2), times, strict=True)
     return torch.stack([model.measure(x, time) for x, time in pairs], dim=-2)
@@ -45,7 +45,7 @@ class ObservationTerm:
         self._offsets = [time - window.start for time in self.times]
         self.present = present = present[..., used, :]
         self._together = None
-        if run.system.is_autonomous:
+        if not run.system.obs_noise.varies:
             values = torch.stack([row.values for row in self._rows], dim=-2)
             self._together = Observation.of(
                 values.masked_fill(~present, torch.nan), run.system.obs_noise

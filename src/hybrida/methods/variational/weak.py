@@ -25,7 +25,8 @@ class WeakVar4D(Var4D):
 
     Args:
         form: "forcing" takes the errors as controls, and suits short windows or a singular
-            `model_noise`. "state" takes the states, and suits windows of any length.
+            `model_noise`. "state" takes the states, and suits windows of any length. Padded or
+            repeated times need the forcing form, which is then taken.
         correlation: That of each step's error with the one before, in a first-order
             autoregression. For a decorrelation time tau it is exp(-dt / tau).
         first_guess: For the state form, the states (..., T, n) from which the search starts,
@@ -68,6 +69,9 @@ class WeakVar4D(Var4D):
                 f"{type(self).__name__} needs the size of the model's errors: give the StateSpace "
                 "a model_noise, or use Var4D for a perfect model."
             )
+        timeline = run.system.timeline
+        if self._correlated and timeline is not None and timeline.spacing is not None:
+            timeline.spacing.check_even("The errors' correlation", "Leave correlation out.")
         strong = super().formulate(run, belief, window)
         guess, random = strong.guess, self.members is not None
         correlation = self.correlation.to(guess) if self._correlated else None
@@ -81,9 +85,14 @@ class WeakVar4D(Var4D):
         drift = error.extend(known, window.length, random, run.generator)
         parts = {field.name: getattr(strong, field.name) for field in fields(strong)}
         parts |= {"error": error, "drift": drift}
-        if self.form == "forcing" or window.length == 1:
+        if not self._by_states(run) or window.length == 1:
             return Forcing(**parts)
         return States(**parts, first_guess=self._starting_states(run, window))
+
+    def _by_states(self, run: Run) -> bool:
+        """Whether the state form is used. A step over no time has no error to divide by."""
+        spacing = run.system.timeline and run.system.timeline.spacing
+        return self.form == "state" and not (spacing and spacing.padded)
 
     def _starting_states(self, run: Run, window: Window) -> Tensor | None:
         if self.first_guess is None:
@@ -103,6 +112,6 @@ class WeakVar4D(Var4D):
 
     def _width(self, run: Run, form: Strong) -> int:
         n, noise = run.system.n, run.system.model_noise
-        if self.form == "state":
+        if self._by_states(run):
             return max(form.head, n * (1 + self._correlated))
         return form.head + (0 if noise is None else (self.window - 1) * noise.rank(n))

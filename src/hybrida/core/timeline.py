@@ -1,0 +1,200 @@
+"""The inputs and times of each row, looked up by its number and handed to a model by name."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrida.core.errors import InputError
+from hybrida.numerics.matrices import beside
+
+NAMES = ("time", "inputs", "t", "dt")
+"""The arguments that a model may name, after its state."""
+
+
+class Spacing(NamedTuple):
+    """What is known of gaps between rows without reading a tensor, as tracing and `vmap` require.
+
+    `gaps` are the record's distinct gaps above zero, rising, each known to within `slack`. Of the
+    rows in question, `longest` is the longest gap and `padded` says whether any is zero.
+    """
+
+    gaps: tuple[float, ...]
+    slack: float
+    longest: float
+    padded: bool
+
+    @classmethod
+    def of(cls, dt: Tensor, slack: float = 0.0) -> "Spacing":
+        """That of the gaps `dt`: the `spacing` that the tensor carries, or else measured."""
+        if hasattr(dt, "spacing"):
+            return dt.spacing
+        values = np.unique(dt.detach().flatten().tolist())
+        gaps = tuple(values[values > 0].tolist())
+        return cls(gaps, slack, gaps[-1] if gaps else 0.0, len(gaps) < len(values))
+
+    def same(self, gap: float, other: float) -> bool:
+        """Whether two gaps differ only by the rounding of the times."""
+        return abs(gap - other) <= self.slack + 1e-3 * min(gap, other)
+
+    def check_even(self, what: str, remedy: str) -> None:
+        """Refuse uneven times for `what`, which works in discrete time."""
+        if self.gaps and not self.same(self.gaps[0], self.gaps[-1]):
+            raise InputError(
+                f"{what} works in discrete time, but the times are uneven: their gaps run from "
+                f"{self.gaps[0]:g} to {self.gaps[-1]:g}. {remedy}"
+            )
+
+
+class Row(int):
+    """A row's number, which also carries what varies by row.
+
+    Attributes:
+        tensors: Those of `inputs` (..., k), the time `t`, the gap `dt` to the next row and each
+            lane's own row `number` (..., 1) that were given. Their batch axes are a state's first.
+        spacing: That of `dt`.
+    """
+
+    tensors: dict[str, Tensor]
+    spacing: Spacing | None
+
+    def __new__(
+        cls, time: int, tensors: dict[str, Tensor] | None = None, spacing: Spacing | None = None
+    ) -> "Row":
+        row = super().__new__(cls, time)
+        row.tensors, row.spacing = tensors or {}, spacing
+        return row
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Row":
+        """The row with `function` applied to each of its tensors."""
+        return Row(self, {k: function(value) for k, value in self.tensors.items()}, self.spacing)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The `columns` (..., T, k) of `Row.tensors`, for the rows from `start` on.
+
+    With `exact`, each row's `spacing` is its own, and otherwise the whole record's.
+    """
+
+    start: int
+    columns: dict[str, Tensor]
+    spacing: Spacing | None = None
+    exact: bool = True
+
+    def __getitem__(self, time: int) -> Row:
+        """Row `time`. One outside the record is the nearest inside, with no gap to the next."""
+        rows = self._rows
+        if 0 <= time - self.start < len(rows):
+            return rows[time - self.start]
+        nearest = rows[0 if time < self.start else -1]
+        if self.spacing is None:
+            return Row(time, nearest.tensors)
+        tensors = nearest.tensors | {"dt": torch.zeros_like(nearest.tensors["dt"])}
+        return Row(time, tensors, self.spacing._replace(longest=0.0, padded=True))
+
+    @cached_property
+    def _rows(self) -> list[Row]:
+        with torch.enable_grad():  # they are kept, whatever the mode of the first to ask
+            rows = list(zip(*(column.unbind(-2) for column in self.columns.values()), strict=True))
+        spacings = [self.spacing] * len(rows)
+        if self.spacing is not None and self.exact:
+            gaps = self.columns["dt"].detach().reshape(-1, len(rows))
+            ends = zip(gaps.amax(0).tolist(), gaps.amin(0).tolist(), strict=True)
+            spacings = [self.spacing._replace(longest=a, padded=b == 0) for a, b in ends]
+        return [
+            Row(self.start + i, dict(zip(self.columns, row, strict=True)), spacings[i])
+            for i, row in enumerate(rows)
+        ]
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Which of `NAMES` a function takes. A module may state its own as `row_arguments`.
+
+    Attributes:
+        names, required: Those that it takes, and those of them that have no default.
+        interval: For an equation, the time that one call covers if it is given no `dt`.
+        whole: It wraps another model, so it is called as function(x, row) and passes the `Row` on.
+    """
+
+    names: frozenset[str] = frozenset()
+    required: frozenset[str] = frozenset()
+    interval: float | None = None
+    whole: bool = False
+
+    @classmethod
+    def of(cls, function: Any) -> "Arguments":
+        """Those that `function` states, or else those in its signature."""
+        return getattr(function, "row_arguments", None) or cls.named_by(function)
+
+    @classmethod
+    def named_by(cls, function: Any) -> "Arguments":
+        """Those in the signature of `function`. Its first argument is the state, by any name."""
+        try:
+            signature = inspect.signature(getattr(function, "forward", function))
+        except (TypeError, ValueError):  # built-in functions such as torch.sin have no signature
+            return cls()
+        found = [each for each in list(signature.parameters.values())[1:] if each.name in NAMES]
+        required = (each.name for each in found if each.default is each.empty)
+        return cls(frozenset(each.name for each in found), frozenset(required))
+
+    def __or__(self, other: "Arguments") -> "Arguments":
+        names, required = self.names | other.names, self.required | other.required
+        return replace(self, names=names, required=required)
+
+    def passed_on(self) -> "Arguments":
+        """Those of a wrapper around a function with these."""
+        return replace(self, whole=True)
+
+    def call(self, function: Callable[..., Tensor], x: Tensor, time: int) -> Tensor:
+        """`function` of `x` (..., n) at row `time`."""
+        if self.whole:
+            return function(x, time)
+        return function(x, **self.values(x, time)) if self.names else function(x)
+
+    def values(self, x: Tensor, time: int) -> dict[str, Any]:
+        """The arguments for a call on `x` (..., n) at row `time`, which may be a `Row`."""
+        given = time.tensors if isinstance(time, Row) else {}
+        values: dict[str, Any] = {"time": int(time)} if "time" in self.names else {}
+        if not given and not self.required:
+            return values
+        values |= {k: beside(value, x) for k, value in given.items() if k in self.names}
+        if "dt" in values:
+            assert isinstance(time, Row) and time.spacing is not None
+            dt, spacing = values["dt"], time.spacing
+            if spacing.padded and spacing.gaps:  # the model may divide by it; `step` discards these
+                dt = dt.masked_fill(dt == 0, spacing.gaps[0])
+            values["dt"] = dt.view_as(dt)
+            values["dt"].spacing = spacing
+        for name in self.required - values.keys():
+            if name == "inputs":
+                raise InputError(
+                    "The model takes an argument named inputs, but none were given. Pass "
+                    "inputs=u, of shape (..., T, k)."
+                )
+            value = given.get("number") if name == "t" else None
+            if value is None:
+                value = x.new_full((1,), int(time) if name == "t" else 1)
+            values[name] = beside(value, x) * (self.interval or 1)
+        return values
+
+    def check_gaps(self, spacing: Spacing) -> None:
+        """Refuse gaps that dynamics with these arguments cannot cover."""
+        if "dt" in self.names or not spacing.gaps:
+            return
+        remedy = (
+            "Give it an argument named dt, which gets each gap; or derive it from hd.ODE; or put "
+            "the record on a regular step, with NaN in the rows between."
+        )
+        spacing.check_even("The dynamics", remedy)
+        if self.interval is not None and not spacing.same(spacing.gaps[0], self.interval):
+            raise InputError(
+                f"The dynamics has a forward of its own that covers {self.interval:g} a call, but "
+                f"the times are {spacing.gaps[0]:g} apart. Let forward take dt, and pass it on."
+            )
