@@ -22,6 +22,7 @@ from hybrida.core.system import Gaussian, StateSpace
 from hybrida.core.unknowns import Unknown
 from hybrida.methods.augmentation import Augmented
 from hybrida.methods.ensemble import *
+from hybrida.methods.hindcast import Hindcast, hindcast
 from hybrida.methods.inverse import *
 from hybrida.methods.kalman import *
 from hybrida.methods.particle import *

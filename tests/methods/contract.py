@@ -122,6 +122,13 @@ class Contract:
         given = [value.nan_to_num().requires_grad_() for value in (inputs, times)]
         assert torch.autograd.gradcheck(run, given, fast_mode=True, atol=1e-6, rtol=1e-4)
 
+    def test_an_angle_may_be_observed_any_number_of_turns_away(self, case):
+        linear = case.linear()
+        system, y = linear.system(), linear.observations()
+        turns = torch.tensor([0, 1, 0, -2, 1, 3]).unsqueeze(-1) * torch.tensor([0, 360])
+        wrapped = case.run(system.replace(angles={1: 360}), y + turns)
+        assert_close(outputs(wrapped), outputs(case.run(system, y)))
+
     def test_batch_equals_separate_runs(self, case):
         linear = case.linear()
         y = linear.observations(batch=(3,))

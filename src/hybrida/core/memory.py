@@ -36,11 +36,10 @@ def with_coloured_noise(
     n, mean = system.n, system.prior.mean
     dynamics = _Coloured(system, correlation, keep_growth)
     cov = _Copies(system.prior.cov, n, [1, 0]) + _Copies(system.model_noise, n, [0, 1])
-    return StateSpace(
-        dynamics,
-        _Present(system, system.observe_takes),
+    return system.replace(
+        dynamics=dynamics,
+        observe=_Present(system, system.observe_takes),
         prior=Gaussian(torch.cat([mean, torch.zeros_like(mean)], dim=-1), cov),
-        obs_noise=system.obs_noise,
         model_noise=_FreshNoise(system.model_noise, n, dynamics),
         geometry=_repeated(system.geometry, 2),
     )

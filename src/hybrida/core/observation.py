@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrida.core.angles import whole_turns
 from hybrida.core.covariance import Diagonal, Whitener, as_covariance, diagonal_scales
 
 _BLOCK = 2**16
@@ -19,29 +20,35 @@ class Observation:
     """Observed `values` (..., m), zero where not `present` (..., m), at row `time`.
 
     Whitening turns the missing entries into zeros that carry no information, so a step written
-    for complete rows gives the result of deleting them.
+    for complete rows gives the result of deleting them. `periods` (m,) is above zero for angles.
     """
 
     values: Tensor
     present: Tensor
     whitener: Whitener
     time: int = 0
+    periods: Tensor | None = field(default=None, kw_only=True)
     _known: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, y: Tensor, noise: Any, time: int = 0) -> "Observation":
+    def of(
+        cls, y: Tensor, noise: Any, time: int = 0, periods: Tensor | None = None
+    ) -> "Observation":
         """From a row `y` (..., m) with NaN where nothing was observed, and its error covariance."""
         present = ~y.isnan()
         whitener = as_covariance(noise, "obs_noise").at(time).whitener(present, y)
         # Replaced before any arithmetic: a NaN that is masked later still poisons the gradient.
-        return cls(torch.where(present, y, 0), present, whitener, time)
+        return cls(torch.where(present, y, 0), present, whitener, time, periods=periods)
 
     @staticmethod
-    def rows(y: Tensor, noise: Any, start: int = 0) -> Iterator["Observation"]:
+    def rows(
+        y: Tensor, noise: Any, start: int = 0, periods: Tensor | None = None
+    ) -> Iterator["Observation"]:
         """`Observation.of` each row of `y` (..., T, m), the first at time `start`."""
         noise = as_covariance(noise, "obs_noise")
         if type(noise) is not Diagonal:
-            yield from (Observation.of(row, noise, t) for t, row in enumerate(y.unbind(-2), start))
+            rows = enumerate(y.unbind(-2), start)
+            yield from (Observation.of(row, noise, time, periods) for time, row in rows)
             return
         # Independent errors are prepared for many rows at once, which saves a tenth of a cycle.
         for block in y.split(max(1, _BLOCK // max(1, y[..., :1, :].numel())), -2):
@@ -53,7 +60,9 @@ class Observation:
             filled = some.tolist() if y.is_cpu else [False] * len(block)  # only there is it free
             extra = filled, _normalisation(present, log_dets)
             for values, seen, scale, log_det, full, constant in zip(*series, *extra, strict=True):
-                observation = Observation(values, seen, Whitener(scale.mul, log_det), start)
+                observation = Observation(
+                    values, seen, Whitener(scale.mul, log_det), start, periods=periods
+                )
                 observation._known.update(filled=full, normalisation=constant)
                 yield observation
                 start += 1
@@ -73,9 +82,21 @@ class Observation:
         """Scale differences `rows` (..., k, m) to unit observation error."""
         return self.whitener.apply(rows)
 
-    def departures(self, predicted: Tensor) -> Tensor:
-        """The whitened observations minus each row of `predicted` (..., k, m)."""
-        return self.whiten(self.values.unsqueeze(-2) - predicted)
+    def residuals(self, predicted: Tensor, apart: bool = False) -> Tensor:
+        """The observations minus each row of `predicted` (..., k, m). An angle's is the short way.
+
+        The rows are members, which go the way of their mean and so keep their spread. With `apart`
+        each goes its own shortest way.
+        """
+        residuals = self.values.unsqueeze(-2) - predicted
+        if self.periods is None:
+            return residuals
+        guide = residuals if apart else residuals.mean(-2, keepdim=True)
+        return residuals - whole_turns(guide, self.periods)
+
+    def departures(self, predicted: Tensor, apart: bool = False) -> Tensor:
+        """The `residuals`, whitened."""
+        return self.whiten(self.residuals(predicted, apart))
 
     def log_density(self, squares: Tensor, log_det: Tensor | float = 0.0) -> Tensor:
         """The normal log-density (...) of this row, constants included.

@@ -1,16 +1,17 @@
 """The state-space model: what every method assimilates into."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from hybrida.core.angles import check_angles, joined
 from hybrida.core.covariance import Covariance, as_covariance
 from hybrida.core.errors import InputError
 from hybrida.core.geometry import Points
-from hybrida.core.operators import Identity
+from hybrida.core.operators import Identity, Selection
 from hybrida.core.parameters import hold
 from hybrida.core.timeline import Arguments, Row, Timeline
 from hybrida.numerics.derivatives import Linearisation
@@ -42,6 +43,8 @@ class StateSpace(nn.Module):
         obs_noise: A variance, a vector of them, a matrix or a `Covariance`.
         model_noise: The same, or None. Added at each step; with times, a variance per unit of time.
         geometry: Where the variables sit, for localisation.
+        angles: The observations that are angles, by position, with their periods: {0: 360}. Their
+            residuals go the short way round. The state is not wrapped, and may count whole turns.
 
     After the state, `dynamics` and `observe` may name any of these arguments. The tensors broadcast
     against the state. One with a default is passed only if the call has `inputs` or `times`.
@@ -61,6 +64,7 @@ class StateSpace(nn.Module):
         obs_noise: Any,
         model_noise: Any = None,
         geometry: Points | None = None,
+        angles: Mapping[int, float] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(prior, Gaussian):
@@ -71,15 +75,18 @@ class StateSpace(nn.Module):
         self.obs_noise = obs_noise
         self.model_noise = model_noise
         self.geometry = geometry
+        self.angles = angles  # type: ignore[assignment]
 
     dynamics: Callable[..., Tensor]
     observe: Callable[..., Tensor]
     obs_noise: Covariance
     model_noise: Covariance | None
+    angles: dict[int, float]
     dynamics_takes: Arguments
     observe_takes: Arguments
     timeline: Timeline | None = None
     """The inputs and times of the record that this system is bound to by `along`."""
+    _expected: tuple[int, int] | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Parts may be swapped later, and take the same forms as in the constructor."""
@@ -97,6 +104,8 @@ class StateSpace(nn.Module):
             if value is None:
                 raise InputError("obs_noise is needed: give the observation error's variance.")
             value = as_covariance(value, name)
+        if name == "angles":
+            value = check_angles(value)
         if name == "model_noise" and value is not None:
             _check_size(name, value.size, self.n, "the state")
         if name == "geometry" and value is not None:
@@ -133,10 +142,12 @@ class StateSpace(nn.Module):
 
     def replace(self, **parts: Any) -> "StateSpace":
         """A system that shares all its parts with this one, except those given."""
-        names = ("dynamics", "observe", "prior", "obs_noise", "geometry")
+        names = ("dynamics", "observe", "prior", "obs_noise", "geometry", "angles")
         own = {name: getattr(self, name) for name in names}
         own["model_noise"] = _as_given(self.model_noise)
-        return StateSpace(**own | parts)._bound(self.timeline)
+        system = StateSpace(**own | parts)._bound(self.timeline)
+        system._expected = None if "observe" in parts else self._expected
+        return system
 
     def along(self, timeline: Timeline | None) -> "StateSpace":
         """This system on one record, whose inputs and times it finds by each row's number.
@@ -154,6 +165,22 @@ class StateSpace(nn.Module):
             self.dynamics_takes.check_gaps(timeline.spacing)
         counts = "t" in (self.dynamics_takes | self.observe_takes).required
         return self._bound(timeline if counts or timeline.columns.keys() - {"number"} else None)
+
+    def expecting(self, m: int, batch_axes: int) -> "StateSpace":
+        """This system in a call that has `m` observations a row, and so many batch axes."""
+        if any(position >= m for position in self.angles):
+            raise InputError(f"angles names observation {max(self.angles)}, but there are {m}.")
+        if not self.angles and not self.observes_in_time:
+            return self
+        system = copy.copy(self)
+        system._expected = m, batch_axes
+        return system
+
+    def periods(self, like: Tensor) -> Tensor | None:
+        """The period (m,) of each observation in `like` (..., m), or zero; None without angles."""
+        if not self.angles:
+            return None
+        return like.new_tensor([self.angles.get(i, 0.0) for i in range(like.shape[-1])])
 
     def _bound(self, timeline: Timeline | None) -> "StateSpace":
         if timeline is self.timeline:
@@ -189,7 +216,19 @@ class StateSpace(nn.Module):
                 f"observe turned a state of shape {tuple(x.shape)} into {_describe(result)}. "
                 "It must map a tensor (..., n) to (..., m); for one variable write x[..., :1]."
             )
-        return result
+        if self._expected is None:
+            return result
+        m, batch_axes = self._expected
+        if result.shape[-1] != m:
+            raise InputError(
+                f"observe gives {result.shape[-1]} values at row {int(time)}, but {m} at the "
+                "first. Let it give as many at every row, and pad y with NaN where fewer were seen."
+            )
+        may_be_cut = result.ndim > batch_axes + 1 and not isinstance(
+            self.observe, Identity | Selection
+        )
+        periods = self.periods(result) if may_be_cut else None
+        return result if periods is None else joined(result, periods)
 
     def count_observations(self, x: Tensor, time: int = 0) -> int:
         """The number m of observations of a state `x` (..., n), checked against `obs_noise`."""

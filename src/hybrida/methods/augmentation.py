@@ -46,10 +46,7 @@ class Augmented(Method):
 
     def forward(self, system: StateSpace, y: Tensor, **options: Any) -> Estimate:
         """Assimilate `y` (..., T, m), with the options of any method."""
-        if not isinstance(system, StateSpace):
-            raise InputError(f"Call method(system, y) with a StateSpace, not {type(system)}.")
-        localised = getattr(self.method, "localization", None) is not None
-        layout = Layout(system, dict(zip(self.names, self.unknowns, strict=True)), localised)
+        layout = self._layout(system)
         joint = self.method(_joint_system(system, layout), y, **options)
         series = {name: getattr(joint, name) for name in _STATE_SERIES}
         cut = {name: x[..., : system.n] for name, x in series.items() if x is not None}
@@ -59,6 +56,15 @@ class Augmented(Method):
         if joint.ensemble is not None:
             extras |= {f"{k}_ensemble": x for k, x in layout.values(joint.ensemble).items()}
         return dataclasses.replace(joint, **cut, extras=extras)
+
+    def as_filter(self, system: StateSpace) -> tuple[Method, StateSpace] | None:
+        return self.method.as_filter(_joint_system(system, self._layout(system)))
+
+    def _layout(self, system: StateSpace) -> Layout:
+        if not isinstance(system, StateSpace):
+            raise InputError(f"Call method(system, y) with a StateSpace, not {type(system)}.")
+        localised = getattr(self.method, "localization", None) is not None
+        return Layout(system, dict(zip(self.names, self.unknowns, strict=True)), localised)
 
 
 def _joint_system(system: StateSpace, layout: Layout) -> StateSpace:

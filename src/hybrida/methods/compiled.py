@@ -60,7 +60,7 @@ class CompiledCycle:
         elif belief is not None and self.recorder is None:
             self.recorder = Recorder(run.generator)
             run = replace(run, generator=self.recorder)
-        return self.cycle(run, belief, Observation.of(y, run.system.obs_noise, time))
+        return self.cycle(run, belief, run.observation(y, time))
 
     def _compiled(self, belief: Belief, y: Tensor, draws: list[Tensor]) -> tuple[Belief, Series]:
         if self.trusted:
@@ -120,7 +120,7 @@ def _step(
     cycle: Cycle, run: Run, belief: Belief, y: Tensor, draws: list[Tensor]
 ) -> tuple[Belief, Series]:
     run = Run(run.system, run.y, run.prior_mean, 0, Drawn(draws), run.progress, run._kept)
-    after, row = cycle(run, dict(belief), Observation.of(y, run.system.obs_noise, 1))
+    after, row = cycle(run, dict(belief), run.observation(y, 1))
     after = {key: _own(after[key]) for key in (belief | after)}
     return after, {key: _own(value) for key, value in summarise(row).items()}
 

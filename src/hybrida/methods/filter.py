@@ -6,6 +6,7 @@ from functools import partial
 
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
+from hybrida.core.system import StateSpace
 from hybrida.methods.compiled import CompiledCycle
 from hybrida.methods.method import Method, Run, Series
 from hybrida.methods.series import RowStack
@@ -39,6 +40,15 @@ class Filter(Method):
     def finish(self, run: Run, series: Series, belief: Belief) -> Series:
         """Revise the stacked series (..., T, ...) after the last row, as a smoother does."""
         return series
+
+    def prepare(self, run: Run) -> Run:
+        """`run` as this filter's cycle needs it."""
+        return run
+
+    def as_filter(self, system: StateSpace) -> tuple[Method, StateSpace] | None:
+        loops = type(self).assimilate, type(self).forward
+        ours = all(loop.__module__.startswith("hybrida.") for loop in loops)
+        return (self, system) if ours else None  # a loop of the user's may do more than cycle
 
     def cycle(
         self, run: Run, belief: Belief | None, observation: Observation

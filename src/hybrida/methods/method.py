@@ -22,7 +22,7 @@ from hybrida.numerics.random import Randomness
 
 T = TypeVar("T")
 
-_REMEDY = (
+BLOW_UP = (
     "The model probably blew up: shorten its time step, or keep the estimate closer to the "
     "observations with more members, inflation, localisation or model noise."
 )
@@ -51,7 +51,14 @@ class Run:
 
     def observations(self) -> Iterator[Observation]:
         """The rows of `y`, in order."""
-        return Observation.rows(self.y, self.system.obs_noise, self.start)
+        return Observation.rows(self.y, self.system.obs_noise, self.start, self._periods())
+
+    def observation(self, y: Tensor, time: int) -> Observation:
+        """One row `y` (..., m) at `time`."""
+        return Observation.of(y, self.system.obs_noise, time, self._periods())
+
+    def _periods(self) -> Tensor | None:
+        return self.system.periods(self.y)
 
     def cycle_tensors(self) -> dict[str, Tensor]:
         """All that differs from one cycle of a filter to the next, each as (..., T, ...).
@@ -80,7 +87,7 @@ class Run:
             spacing = system.timeline.spacing if system.timeline else None
             system = system.along(Timeline(0, columns, spacing, exact=False))
         run = replace(self, system=system, y=y.unsqueeze(-2), start=0)
-        return run, Observation.of(y, system.obs_noise, 1)
+        return run, run.observation(y, 1)
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """The result of `compute`, worked out only the first time that this run asks for `key`."""
@@ -143,7 +150,7 @@ class Method(nn.Module):
                     self, system, y, state=state, generator=generator, progress=progress
                 )
         start, earlier = (0, {}) if state is None else (state.time, state.belief)
-        system, rows, prior_mean = prepare(system, y, inputs, times, state)
+        system, rows, prior_mean = prepare(self, system, y, inputs, times, state)
         y = rows.y
         if not y.is_meta:
             check_fits(self, system.n, y.shape[-1], y.shape[-2], y, y.shape[:-2].numel())
@@ -169,6 +176,10 @@ class Method(nn.Module):
             warnings.warn(f"{type(self).__name__} runs uncompiled: it is no filter.", stacklevel=2)
         return self
 
+    def as_filter(self, system: StateSpace) -> "tuple[Method, StateSpace] | None":
+        """The `Filter` whose forecasts are this method's, if any, and the system for it."""
+        return None
+
     def matrices(self, n: int, m: int) -> tuple[int, int]:
         """The numbers in its dense matrices: those that it works on, and those kept per row."""
         return 0, 0
@@ -182,11 +193,16 @@ class Method(nn.Module):
         for names in (("forecast_mean", "filter_mean", "log_likelihoods"), ("mean", "var")):
             parts = [series[k].reshape(*run.y.shape[:-1], -1) for k in names if k in series]
             finite = torch.stack([part.detach().sum(-1) for part in parts]).isfinite().all(0)
-            check_finite(finite, f"{type(self).__name__}'s estimate", _REMEDY, run.start)
+            check_finite(finite, f"{type(self).__name__}'s estimate", BLOW_UP, run.start)
 
 
 def prepare(
-    system: StateSpace, y: Any, inputs: Any, times: Any, state: State | None
+    method: Method,
+    system: StateSpace,
+    y: Any,
+    inputs: Any = None,
+    times: Any = None,
+    state: State | None = None,
 ) -> tuple[StateSpace, Rows, Tensor]:
     """Check a call. Gives the system bound to its rows, those rows, and the prior's mean.
 
@@ -231,4 +247,4 @@ def prepare(
             f"y has shape {tuple(y.shape)}, but the system gives {m} observations a time, so y "
             f"must be (..., T, {m}) with T >= 1. Mark what was not observed with NaN."
         )
-    return system, rows, mean
+    return system.expecting(m, len(batch)), rows, mean

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from hybrida.core.errors import InputError, check_positive
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
+from hybrida.core.system import StateSpace
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Method, Run, Series
 from hybrida.methods.series import summarise
@@ -45,17 +47,25 @@ class QualityControl(Method):
         return getattr(self.method, "localization", None)
 
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
-        # A copy with two steps replaced keeps whatever else the filter does around its loop.
-        screened: Any = copy.copy(self.method)
-        screened.analyse, screened.finish = self._analyse, self._finish
-        return screened.assimilate(run, belief)
+        return self._screened(self.method).assimilate(run, belief)
 
-    def _analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
-        departure = self._departure(run, belief, observation)
+    def as_filter(self, system: StateSpace) -> tuple[Method, StateSpace] | None:
+        inner = self.method.as_filter(system)
+        return inner and (self._screened(inner[0]), inner[1])
+
+    def _screened(self, method: Any) -> Filter:
+        # A copy with two steps replaced keeps whatever else the filter does around its loop.
+        screened = copy.copy(method)
+        screened.analyse, screened.finish = partial(self._analyse, method), self._finish
+        return screened
+
+    def _analyse(
+        self, method: Filter, run: Run, belief: Belief, observation: Observation
+    ) -> tuple[Belief, Series]:
+        departure = self._departure(method, run, belief, observation)
         rejected = departure.abs() > self.threshold
         row = observation.values.masked_fill(rejected | ~observation.present, torch.nan)
-        kept = Observation.of(row, run.system.obs_noise, observation.time)
-        belief, fit = self.method.analyse(run, belief, kept)
+        belief, fit = method.analyse(run, belief, run.observation(row, observation.time))
         return belief, fit | {"departure": departure, "rejected": rejected}
 
     def _finish(self, run: Run, series: Series, belief: Belief) -> Series:
@@ -63,12 +73,15 @@ class QualityControl(Method):
         return self.method.finish(replace(run, y=y), series, belief)
 
     @torch.no_grad()
-    def _departure(self, run: Run, belief: Belief, observation: Observation) -> Tensor:
+    def _departure(
+        self, method: Filter, run: Run, belief: Belief, observation: Observation
+    ) -> Tensor:
         # Every filter reports its forecast of a row, even an empty one. The trial has draws and
         # caches of its own, so that the real analysis is as it would be without it.
         trial = run.once("quality", lambda: replace(run, generator=seeded(0), _kept={}))
         values, time, noise = observation.values, observation.time, run.system.obs_noise
-        blank = Observation.of(torch.full_like(values, torch.nan), noise, time)
-        fit = summarise(self.method.analyse(trial, dict(belief), blank)[1])
+        blank = run.observation(torch.full_like(values, torch.nan), time)
+        fit = summarise(method.analyse(trial, dict(belief), blank)[1])
         spread = (fit["predicted_var"] + noise.at(time).diagonal(values)).sqrt()
-        return torch.where(observation.present, (values - fit["predicted_mean"]) / spread, 0)
+        residuals = observation.residuals(fit["predicted_mean"].unsqueeze(-2)).squeeze(-2)
+        return torch.where(observation.present, residuals / spread, 0)

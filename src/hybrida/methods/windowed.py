@@ -70,7 +70,7 @@ class Windowed(Method):
             start = max(0, new + self.shift - self.window)
             finished = end == new + self.shift
             advance = max(0, end + self.shift - self.window) - start if finished else 0
-            fresh = list(Observation.rows(rows, run.system.obs_noise, new))
+            fresh = list(replace(run, y=rows, start=new).observations())
             # With times, the step out of the last row has no length yet. So a full last window is
             # fitted again too, with the same draws, which makes carrying on exact.
             waits, source = timed and finished and end == stop, run.generator

@@ -8,12 +8,13 @@ from torch import Tensor
 from hybrida.core.errors import InputError, check_choice, check_count
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
+from hybrida.core.system import StateSpace
 from hybrida.methods.ensemble.filters import SCHEMES
 from hybrida.methods.ensemble.inflation import Inflating
 from hybrida.methods.ensemble.localization import Localization
 from hybrida.methods.ensemble.stacking import Stacked, at_last_row, measure_rows
 from hybrida.methods.filter import Filter
-from hybrida.methods.method import Run, Series
+from hybrida.methods.method import Method, Run, Series
 from hybrida.methods.series import summarise
 from hybrida.methods.windowed import Window, Windowed
 
@@ -56,6 +57,9 @@ class EnKS(Filter):
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
         series, belief = super().assimilate(self.filter.prepare(run), belief)
         return series, {name: value for name, value in belief.items() if name != "earlier"}
+
+    def as_filter(self, system: StateSpace) -> tuple[Method, StateSpace] | None:
+        return self.filter.as_filter(system)
 
     def start(self, run: Run) -> Belief:
         return self.filter.start(run)

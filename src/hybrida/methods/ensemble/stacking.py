@@ -30,6 +30,7 @@ class Stacked(Observation):
             present=torch.cat([row.present for row in rows], dim=-1),
             whitener=Whitener(whiten, torch.stack([row.whitener.log_det for row in rows]).sum(0)),
             time=rows[-1].time,
+            periods=None if rows[0].periods is None else rows[0].periods.tile(len(rows)),
             times=tuple(row.time for row in rows),
         )
 

@@ -123,7 +123,7 @@ class OptimalInterpolation(Filter):
             change, fit["log_likelihoods"] = global_correction(cross, among, predicted, observation)
         else:
             total = among + run.system.obs_noise.at(time).dense(predicted)
-            departure = observation.values - predicted
+            departure = observation.residuals(predicted.unsqueeze(-2)).squeeze(-2)
             change = local_correction(cross, total, departure, *self._select(run, observation))
         # Where the observations are all but exact, rounding may take the difference below zero.
         var = (belief["var"] - change.reduction).clamp_min(0)

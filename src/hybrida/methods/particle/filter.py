@@ -21,7 +21,7 @@ def particle_analysis(
 
     Returns the new normalised `log_weights` (..., members), and the row's log-likelihood (...).
     """
-    joint = log_weights - observation.departures(predicted).square().sum(-1) / 2
+    joint = log_weights - observation.departures(predicted, apart=True).square().sum(-1) / 2
     return joint.log_softmax(-1), observation.log_density(-2 * joint.logsumexp(-1))
 
 

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from hybrida.core.observation import Observation
 from hybrida.methods.method import Run
 from hybrida.methods.variational.controls import Model
 from hybrida.methods.variational.robust import HeavyTail
@@ -47,9 +46,7 @@ class ObservationTerm:
         self._together = None
         if not run.system.obs_noise.varies:
             values = torch.stack([row.values for row in self._rows], dim=-2)
-            self._together = Observation.of(
-                values.masked_fill(~present, torch.nan), run.system.obs_noise
-            )
+            self._together = run.observation(values.masked_fill(~present, torch.nan), run.start)
         self._perturbations = None
         if members is not None:
             shape = (*present.shape[:-2], members, len(rows), present.shape[-1])
@@ -72,9 +69,9 @@ class ObservationTerm:
         flat = predicted.flatten(self._batch, -3)  # members and copies share the observations
         if self._together is None:
             pairs = zip(self._rows, flat.unbind(-2), strict=True)
-            white = torch.stack([row.departures(each) for row, each in pairs], dim=-2)
+            white = torch.stack([row.departures(each, apart=True) for row, each in pairs], dim=-2)
         else:
-            white = self._together.departures(flat.transpose(-3, -2)).transpose(-3, -2)
+            white = self._together.departures(flat.transpose(-3, -2), apart=True).transpose(-3, -2)
         misfit = self.select(white.reshape(predicted.shape))
         if self._perturbations is not None:
             misfit = misfit + self._perturbations
