@@ -10,6 +10,7 @@ theme:
 
 nav:
   - Start: index.md
+  - From a file to a forecast: python.md
   - Concepts and shapes: concepts.md
   - Physical models: models.md
   - Methods:
@@ -51,6 +52,7 @@ nav:
       - Speed: results/speed.md
   - API reference:  # docs/api/pages.py writes all but the first
       - api/index.md
+      - api/calls.md
       - api/systems.md
       - api/kalman.md
       - api/ensemble.md

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 
 from experiments.reporting import print_table, save_figure
 from experiments.runs import run_jobs
-from hybrida.app.style import colour
+from hybrida.report.style import colour
 
 SHARES, NOISES = (1.0, 0.5, 0.25), (0.5, 1.0, 2.0)
 LEARNERS = {"learned": "enkf", "var4d": "var4d", "em": "em", "naive": "naive"}

@@ -13,7 +13,7 @@ from torch import Tensor
 import hybrida as hd
 from experiments.reporting import mean_and_error, print_table
 from experiments.runs import OUTPUTS, run_seeds
-from hybrida.app.climate import count_positive
+from hybrida.workflow.free_runs import count_positive
 
 SEEDS = (0, 1, 2)
 PAIR = ("compare.models=[physical,learned]", "compare.climate=0")

@@ -65,7 +65,12 @@ def test_the_installed_wheel_runs_from_another_folder(dist, tmp_path):
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", site, wheel)
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     # The checkout is importable too, so make sure that code and configs are the wheel's.
-    where = run(sys.executable, "-c", "from hybrida.app.catalog import *; print(CONF)", **elsewhere)
+    where = run(
+        sys.executable,
+        "-c",
+        "from hybrida.workflow.config.presets import *; print(CONF)",
+        **elsewhere,
+    )
     assert Path(where) == site.resolve() / "hybrida" / "conf"
 
     hybrida = site / "bin" / "hybrida"

@@ -12,6 +12,7 @@ from hybrida.methods.method import Method
 
 # A name goes on the first page whose package holds its source.
 PAGES = {
+    "hybrida.api": ("calls", "From data to a forecast"),
     "hybrida.methods.kalman": ("kalman", "Kalman methods"),
     "hybrida.methods.ensemble": ("ensemble", "Ensemble methods"),
     "hybrida.methods.variational": ("variational", "Variational methods"),

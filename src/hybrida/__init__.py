@@ -8,11 +8,22 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from hybrida._public import *
+    from hybrida.api.fitted import Fitted
+    from hybrida.api.training import Comparison, compare, train
 else:
+    # These need pandas and xarray, so they load apart from the rest.
+    _API = {
+        "Fitted": "fitted",
+        "Comparison": "training",
+        "compare": "training",
+        "train": "training",
+    }
 
     def __getattr__(name: str) -> object:
         if name == "data":  # it needs pandas and xarray
             return _importlib.import_module("hybrida.data")
+        if name in _API:
+            return getattr(_importlib.import_module(f"hybrida.api.{_API[name]}"), name)
         if name == "__version__":
             return _importlib.import_module("importlib.metadata").version("hybrida")
         if name != "__all__" and name.startswith("_"):
@@ -27,4 +38,4 @@ else:
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "data"]
+        return [*__getattr__("__all__"), "data", *_API]

@@ -35,6 +35,6 @@ def load(run: str | _Path, trust: bool = False) -> StateSpace:
 
     Only weights and hybrida's own classes are loaded, unless you `trust` the run's config.
     """
-    from hybrida.app.folder import open_run
+    from hybrida.workflow.stored import StoredModel
 
-    return open_run(run, trust).system
+    return StoredModel.read(run, trust).system()

@@ -4,14 +4,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hybrida.app import catalog
 from hybrida.data import sample_path
+from hybrida.workflow.config import presets
 
 # These need a file, or set their own steps. Their learners' tests run them.
 ELSEWHERE = ("series", "field", "latent", "laser", "two_scale")
 
 
-@pytest.mark.parametrize("name", [n for n in catalog.options("experiment") if n not in ELSEWHERE])
+@pytest.mark.parametrize("name", [n for n in presets.options("experiment") if n not in ELSEWHERE])
 @pytest.mark.parametrize("verb", ["train", pytest.param("compare", marks=pytest.mark.slow)])
 def test_every_experiment_runs(hybrida, verb, name):
     short = ["training.steps=2", "training.checks=1", "twin.test_times=12", "out=A"]

@@ -8,7 +8,7 @@ import pytest
 import torch
 import xarray as xr
 
-from hybrida.app import catalog
+from hybrida.workflow.config import presets
 from tests.device import DEVICE, pretend_gpu
 
 TINY = ["twin.times=60", "twin.spin_up=4", "twin.test_times=6", "compare.burn_in=2"]
@@ -70,7 +70,7 @@ def test_compare(there, hybrida):
 
 
 @slow
-@pytest.mark.parametrize("learner", [n for n in catalog.options("learner") if n != "blocks"])
+@pytest.mark.parametrize("learner", [n for n in presets.options("learner") if n != "blocks"])
 def test_every_learner(there, learner):
     options = [*RING, f"learner={learner}", "tuning.window=2", "out=A"]
     assert there("train", *options).metrics["learned/analysis_rmse"] > 0

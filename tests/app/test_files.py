@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
 import hybrida as hd
-from hybrida.app.stations import Tracks
 from hybrida.data import read
+from hybrida.workflow.stations import Tracks
 
 OFF = "tracker.mode=disabled"
 OUTSIDE = Path(__file__).parents[3] / "shared" / "data"

@@ -12,8 +12,8 @@ import wandb
 import yaml
 
 import hybrida as hd
-from hybrida.app import claims
-from hybrida.app.folder import FORMAT
+from hybrida.workflow.runs import output
+from hybrida.workflow.runs.folder import FORMAT
 
 FIXTURES = Path(__file__).parent / "runs"
 NEWEST = FIXTURES / f"format{FORMAT}"
@@ -62,7 +62,7 @@ def test_keys_that_a_stored_config_lacks_get_their_defaults(hybrida):
     [
         ("surrogate", {"_target_": "os.mkdir", "path": "ran"}),
         ("surrogate", {"_target_": "hybrida.BlackBox", "function": {"_target_": "os.getcwd"}}),
-        ("method", {"_target_": "hybrida.app.folder.os.mkdir", "path": "ran"}),
+        ("method", {"_target_": "hybrida.workflow.runs.console.os.mkdir", "path": "ran"}),
         ("model", {"n": "${oc.env:HOME}"}),
     ],
 )
@@ -98,8 +98,8 @@ def test_a_finished_run_and_a_users_files_stay_unless_asked(hybrida):
 
 
 def test_jobs_of_the_same_second_get_a_folder_each(hybrida, monkeypatch):
-    fresh = claims.fresh
-    monkeypatch.setattr(claims, "fresh", lambda path: fresh(path.with_name("now")))
+    fresh = output.fresh
+    monkeypatch.setattr(output, "fresh", lambda path: fresh(path.with_name("now")))
     for more in ([], [], ["name=a,b", "-m"]):
         hybrida("assimilate", f"run={NEWEST}", *USE, *more)
     found = {str(path.parent) for path in Path().rglob("metrics.json")}

@@ -7,7 +7,7 @@ import torch
 import xarray as xr
 
 import hybrida as hd
-from hybrida.app import catalog
+from hybrida.workflow.config import presets
 from tests.methods.linear import seeded
 
 
@@ -86,7 +86,7 @@ def test_a_seed_fixes_a_run(hybrida):
     assert a == b != c
 
 
-METHODS = sorted({*catalog.options("method")} - {"esmda", "enrml"})
+METHODS = sorted({*presets.options("method")} - {"esmda", "enrml"})
 ONE_OF_EACH_KIND = ("letkf", "smoother", "kalman", "var4d", "oi", "augmented", "particle")
 
 

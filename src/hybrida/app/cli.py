@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from hybrida.app import catalog
+from hybrida.workflow.config import presets
 
 VERBS = ("compare", "train", "assimilate", "forecast", "update")
 
@@ -38,7 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     elif verb == "--version":
         print("hybrida", version("hybrida"))
     elif verb == "list":
-        print(catalog.listing(config_folders(rest)))
+        with presets.searching(presets.SearchPath(config_folders(rest))):
+            print(presets.listing())
     elif verb == "gather":
         from hybrida.app.launch import launch_gather
 

@@ -3,19 +3,18 @@
 import json
 import os
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import torch
-import yaml
 
-from hybrida.app import figures
-from hybrida.app.report import Findings, headline
-from hybrida.app.settings import Settings
 from hybrida.core.errors import InputError
+from hybrida.workflow.findings import Findings
+from hybrida.workflow.runs.folder import read_description
 
 
-def gather(folder: Path) -> tuple[Findings, Settings]:
-    """Pool the runs under `folder` that differ only in seed. Also gives this job's settings."""
+def gather(folder: Path) -> Findings:
+    """Pool the runs under `folder` that differ only in seed."""
     manifests = {
         p.parent: json.loads(p.read_text("utf-8")) for p in sorted(folder.rglob("run.json"))
     }
@@ -37,19 +36,15 @@ def gather(folder: Path) -> tuple[Findings, Settings]:
         name: {key: torch.tensor(values, dtype=torch.float64) for key, values in scores.items()}
         for name, scores in pooled.items()
     }
-    settings = yaml.safe_load((next(iter(runs)) / "config.yaml").read_text("utf-8"))
-    settings |= {"out": str(folder / "gathered"), "overwrite": True, "resume": False, "run": None}
-    settings["tracker"] |= {"group": settings["tracker"]["group"] or folder.resolve().name}
+    spec = read_description(next(iter(runs)))[1]
     # Only this user can ask to go online: the sweep may be someone else's.
-    if settings["tracker"]["mode"] != "disabled":
-        settings["tracker"]["mode"] = os.environ.get("WANDB_MODE", "offline")
-    unfinished = [path.name for path in manifests if path not in runs]
-    findings = Findings(
-        samples,
-        headline(samples, "as in each run"),
-        [figures.sweep(samples)],
-        f"Gathered {len(runs)} runs.",
-        "± is the standard error over the runs that differ only in their seed.",
-        [f"Left out, as they did not finish: {', '.join(unfinished)}."] if unfinished else [],
+    mode = (
+        "disabled" if spec.tracker.mode == "disabled" else os.environ.get("WANDB_MODE", "offline")
     )
-    return findings, settings
+    tracker = replace(spec.tracker, mode=mode, group=spec.tracker.group or folder.resolve().name)
+    out = str(folder / "gathered")
+    spec = replace(spec, out=out, overwrite=True, resume=False, run=None, tracker=tracker)
+    notes = [f"Gathered {len(runs)} runs."]
+    if unfinished := [path.name for path in manifests if path not in runs]:
+        notes.append(f"Left out, as they did not finish: {', '.join(unfinished)}.")
+    return Findings(spec, samples, notes=notes)

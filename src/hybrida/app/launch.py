@@ -1,9 +1,6 @@
 """Handing a verb to Hydra, and turning a user's mistakes into short messages."""
 
-import copy
-import difflib
 import errno
-import functools
 import os
 import re
 import signal
@@ -14,21 +11,31 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 import yaml
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf, read_write
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig, read_write
+from omegaconf.errors import ConfigKeyError, OmegaConfBaseException, ValidationError
 
-from hybrida.app import catalog, claims, console, sweeps
+from hybrida.app import job, sweeps
 from hybrida.app.quoting import quoted, readable
+from hybrida.core.errors import DivergenceError, InputError
+from hybrida.offline.spec import UpdateSpec
+from hybrida.workflow.config import presets
+from hybrida.workflow.config.options import explain, schema
+from hybrida.workflow.config.specs import Spec, unknown_key
+from hybrida.workflow.runs import console
+from hybrida.workflow.runs.processes import environment
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+ConfigStore.instance().store("spec", schema(Spec))
+ConfigStore.instance().store("update_spec", schema(UpdateSpec))
 
 
 class JobFailed(Exception):
@@ -49,10 +56,10 @@ class Terminated(KeyboardInterrupt):
 
 def launch(verb: str, arguments: Sequence[str]) -> int:
     """Run the job, or the sweep of jobs, that `arguments` describe. Returns the exit status."""
-    failed, root = [], "update" if verb == "update" else "config"
+    failed, (root, kind) = [], ("update", UpdateSpec) if verb == "update" else ("config", Spec)
 
-    @hydra.main(config_path=str(catalog.CONF), config_name=root, version_base="1.3")
-    def job(config: DictConfig) -> None:
+    @hydra.main(config_path=str(presets.CONF), config_name=root, version_base="1.3")
+    def main(config: DictConfig) -> None:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             return _run_in_sweep(verb, config)
         try:
@@ -60,12 +67,12 @@ def launch(verb: str, arguments: Sequence[str]) -> int:
         except JobFailed as failure:  # Hydra would announce it once more
             failed.append(failure)
 
-    # With this variable Hydra raises its errors, instead of printing them and leaving.
-    with (
-        mock.patch.object(sys, "argv", ["hybrida", *_with_quotes(arguments)]),
-        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-    ):
-        return _status(job, root) or len(failed)
+    argv, sys.argv = sys.argv, ["hybrida", *_with_quotes(arguments)]
+    try:  # with this variable Hydra raises its errors, instead of printing them and leaving
+        with environment(HYDRA_FULL_ERROR="1"):
+            return _status(main, kind) or len(failed)
+    finally:
+        sys.argv = argv
 
 
 def _with_quotes(arguments: Sequence[str]) -> list[str]:
@@ -75,14 +82,7 @@ def _with_quotes(arguments: Sequence[str]) -> list[str]:
 
 def _run(verb: str, config: DictConfig) -> None:
     with _reported():
-        if verb == "update":
-            from hybrida.app.update import run as update
-
-            update(config)
-        else:
-            from hybrida.app.job import run
-
-            run(verb, config)
+        job.run(verb, config)
 
 
 def _run_in_sweep(verb: str, config: DictConfig) -> None:
@@ -105,13 +105,7 @@ def launch_gather(arguments: Sequence[str]) -> int:
         _complain("gather takes the folder of a sweep, as in: hybrida gather outputs/my_sweep")
         return 2
 
-    def job() -> None:
-        with _reported():
-            from hybrida.app.job import run_gather
-
-            run_gather(Path(arguments[0]).expanduser())
-
-    return _status(job)
+    return _status(_reported()(lambda: job.run_gather(Path(arguments[0]).expanduser())))
 
 
 class ClaimSweep(Callback):
@@ -122,7 +116,7 @@ class ClaimSweep(Callback):
             raise Refused("A sweep cannot run under torchrun: trainer=ddp starts its processes.")
         chosen = any(o.startswith("hydra.sweep.dir=") for o in config.hydra.overrides.hydra)
         try:
-            folder = claims.sweep_folder(config, is_dated(config) and not chosen)
+            folder = sweeps.sweep_folder(config, sweeps.is_dated(config) and not chosen)
         except (OSError, ValueError) as error:
             raise Refused(_explain(error)) from None
         folder = str(Path(folder).absolute())
@@ -137,16 +131,10 @@ class ClaimSweep(Callback):
         console.say(f"\nThe sweep is finished. For one table of it: hybrida gather {folder}")
 
 
-def is_dated(config: DictConfig) -> bool:
-    """Whether `out` is left at its default."""
-    raw: Any = OmegaConf.to_container(config, resolve=False)
-    return raw["out"] == defaults()["out"]
-
-
-def _status(job: Callable[[], None], root: str = "config") -> int:
+def _status(work: Callable[[], None], kind: type = Spec) -> int:
     try:
         with _terminable():
-            job()
+            work()
     except JobFailed:
         return 1
     except SweepFailed as failure:
@@ -156,7 +144,7 @@ def _status(job: Callable[[], None], root: str = "config") -> int:
         _complain(str(refusal))
         return 2
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
-        _complain(_explain(error, root))
+        _complain(_explain(error, kind))
         return 2
     except KeyboardInterrupt as stop:
         print(" ".join(["Interrupted.", *getattr(stop, "__notes__", [])]), file=sys.stderr)
@@ -187,8 +175,6 @@ def _terminable() -> Iterator[None]:
 @contextmanager
 def _reported() -> Iterator[None]:
     """Print why a job failed at once, so that the rest of a sweep carries on."""
-    from hybrida.core.errors import DivergenceError, InputError
-
     try:
         yield
     except (InputError, DivergenceError, OSError, OmegaConfBaseException) as error:
@@ -209,7 +195,9 @@ def _complain(text: str) -> None:
     print(f"error: {console.plain(text)}", file=sys.stderr)
 
 
-def _explain(error: Exception, root: str = "config") -> str:
+def _explain(error: Exception, kind: type = Spec) -> str:
+    if isinstance(cause := error.__cause__ or error.__context__, ValidationError):
+        return explain(cause, kind)
     text = str(error).strip()
     absent = str(error.missing_cfg_file) if isinstance(error, MissingConfigException) else ""
     if advice := sweeps.missing_launcher(absent):
@@ -223,36 +211,7 @@ def _explain(error: Exception, root: str = "config") -> str:
             "needs inner quotes, as in \"data.path='north, 2024.csv'\"."
         )
     if match := re.match(r"Could not override '([^']+)'", text):
-        return unknown_key(match[1], root)
-    if isinstance(error, OmegaConfBaseException):
-        key = f"{error.full_key}: " if getattr(error, "full_key", None) else ""
-        return key + text.splitlines()[0]
-    return text
-
-
-def unknown_key(key: str, root: str = "config") -> str:
-    """What to tell a user who has set `key`, which does not exist."""
-    group, _, rest = key.partition(".")
-    groups = catalog.GROUPS if root == "config" else ()
-    if groups and group in ("method", "model") and rest:
-        return f"There is no config key {key}. Choose {group}=NAME; --cfg job then shows its keys."
-    close = difflib.get_close_matches(key, [*_dotted(defaults(root)), *groups], n=2)
-    hint = f"Did you mean {' or '.join(close)}?" if close else "--cfg job shows every key."
-    return f"There is no config key {key}. {hint}"
-
-
-def defaults(root: str = "config") -> dict[str, Any]:
-    """The root config, as it is written."""
-    return copy.deepcopy(_root_config(root))
-
-
-@functools.cache
-def _root_config(root: str) -> dict[str, Any]:
-    return yaml.safe_load((catalog.CONF / f"{root}.yaml").read_text(encoding="utf-8"))
-
-
-def _dotted(node: dict[str, Any], prefix: str = "") -> Iterator[str]:
-    for key, value in node.items():
-        yield prefix + key
-        if isinstance(value, dict):
-            yield from _dotted(value, f"{prefix}{key}.")
+        return unknown_key(match[1], kind)
+    if isinstance(cause, ConfigKeyError) and cause.full_key:  # as from a user's own config
+        return unknown_key(cause.full_key, kind)
+    return explain(error, kind) if isinstance(error, OmegaConfBaseException) else text

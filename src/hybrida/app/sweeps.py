@@ -1,8 +1,13 @@
-"""How the jobs of a sweep went, wherever a launcher ran them. Imports nothing slow."""
+"""The folder of a sweep, and how its jobs went, wherever a launcher ran them."""
 
 import shutil
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from hybrida.workflow.runs import output
 
 INSTALL = {
     "joblib": 'pip install ".[joblib]", or pip install hydra-joblib-launcher',
@@ -10,6 +15,28 @@ INSTALL = {
 }
 
 _OUTCOMES = ".outcomes"
+
+
+def is_dated(config: DictConfig) -> bool:
+    """Whether `out` is left at its default."""
+    raw: Any = OmegaConf.to_container(config, resolve=False)
+    return str(raw["out"]).startswith("outputs/${now:%Y-%m-%d_%H-%M-%S}_")
+
+
+def sweep_folder(config: DictConfig, dated: bool) -> str:
+    """The folder of a sweep: a new one if it is `dated`, else `out`, provided that it is free."""
+    out = Path(str(config.hydra.sweep.dir)).expanduser()
+    if dated and config.resume:
+        raise ValueError("resume=true needs the folder to carry on in: give out=FOLDER.")
+    if dated:
+        return str(output.fresh(out))
+    if (out / "run.json").exists():
+        raise FileExistsError(f"{out} holds a single run. Give the sweep another out.")
+    if any(out.glob("*/run.json")) and not (config.resume or config.overwrite):
+        raise FileExistsError(
+            f"{out} holds a sweep. Use resume=true, overwrite=true or another out."
+        )
+    return str(out)
 
 
 def begin(sweep: Path) -> None:

@@ -3,84 +3,74 @@
 import hashlib
 import json
 import shutil
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hybrida.app import console
-from hybrida.core.atomic import atomically
 from hybrida.core.errors import InputError
+from hybrida.workflow.runs import console
+from hybrida.workflow.runs.output import OutputFolder, Progress
 
 REPORTS = ("config.yaml", "innovations.csv", "metrics.json")
-MANIFEST, FORMAT = "update.json", 1
+MANIFEST, FORMAT, SCRATCH = "update.json", 1, ".unfinished"
 
 
-@dataclass(frozen=True)
-class UpdateFolder:
-    """The folder `path`, which is to get the members' files `names` from `inputs`."""
+class UpdateFolder(OutputFolder):
+    """The folder `path`, which is to get the members' files `names` from `inputs`.
 
-    path: Path
-    names: list[Path]
-    inputs: list[Path]
+    The update has these `settings`, and needs `room` bytes while it works.
+    """
+
+    def __init__(
+        self, path: Path, names: list[Path], inputs: list[Path], settings: dict[str, Any], room: int
+    ) -> None:
+        self.path, self.names, self.inputs = path, names, inputs
+        self._settings, self._room = settings, room
+        self.digest = self.current_digest()
 
     @property
     def scratch(self) -> Path:
         """Where the work in progress is kept. A file in it is whole, or has a draft's name."""
-        return self.path / ".unfinished"
+        return self.path / SCRATCH
 
     def ready(self, name: Path | str) -> Path:
         """Where the result `name` waits for the others."""
         return self.scratch / "ready" / name
 
-    def digest(self, settings: dict[str, Any]) -> str:
-        """What tells one update from another: its `settings`, and the state of its inputs."""
+    def current_digest(self) -> str:
+        """What tells one update from another: its settings, and the state of its inputs."""
         stamps = [(str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in self.inputs]
-        return hashlib.sha256(json.dumps([FORMAT, settings, stamps]).encode()).hexdigest()
+        return hashlib.sha256(json.dumps([FORMAT, self._settings, stamps]).encode()).hexdigest()
 
-    def protect_inputs(self) -> None:
-        """Refuse a folder in which any result would take the place of an input."""
+    def progress(self) -> Progress:
         scratch = self.scratch.resolve()
         doomed = [path for path in self.inputs if path.resolve().is_relative_to(scratch)]
         if doomed := doomed or [path for path in self._targets() if self._is_input(path)]:
             raise InputError(
                 f"The update would replace {doomed[0]}, one of its inputs. Give another out."
             )
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"out={self.path} is a file. Give a folder.")
         if (self.path / "run.json").exists():
             raise InputError(f"{self.path} holds the run of another verb. Give another out.")
         if folders := [path for path in self._targets() if path.is_dir()]:
             raise InputError(f"The folder {folders[0]} is in a result's way. Give another out.")
+        if (self.scratch / "digest").exists():
+            return "unfinished"
+        return "finished" if any(path.exists() for path in self._targets()) else None
 
-    def claim(self, digest: str, resume: bool, overwrite: bool, room: int) -> str:
-        """Whether the update is "new", "resumed" or "finished". A new one needs `room` bytes."""
-        mark, shown = self.scratch / "digest", console.short(self.path)
-        begun = mark.read_text() if mark.exists() else None
-        if resume and (earlier := begun or _manifest(self.path).get("digest")):
-            if earlier == digest:
-                return "resumed" if begun else "finished"
-            if not overwrite:
-                raise InputError(
-                    f"{shown} holds an update with other inputs or settings. Repeat that command, "
-                    "or use overwrite=true or another out."
-                )
-        if begun and not overwrite:
-            raise InputError(
-                f"{shown} holds an unfinished update. Use resume=true or overwrite=true."
-            )
-        if not overwrite and (taken := [path for path in self._targets() if path.exists()]):
-            raise InputError(f"{taken[0]} exists. Use overwrite=true or another out.")
+    def differences(self) -> list[str]:
+        mark = self.scratch / "digest"
+        earlier = mark.read_text() if mark.exists() else _manifest(self.path).get("digest")
+        return [] if earlier == self.digest else ["a file or a key"]
+
+    def begin(self) -> None:
         self.discard()
-        if (free := shutil.disk_usage(self.path).free) < room:
+        if (free := shutil.disk_usage(self.path).free) < self._room:
             raise InputError(
-                f"The update needs {room / 1e9:.3g} GB in {shown} while it works, and "
+                f"The update needs {self._room / 1e9:.3g} GB in {console.short(self.path)}, and "
                 f"{free / 1e9:.3g} GB are free. Free some space, or give another out."
             )
-        with atomically(mark) as draft:
-            draft.write_text(digest)
-        return "new"
+        self.write(f"{SCRATCH}/digest", self.digest)
 
-    def commit(self, digest: str) -> None:
+    def commit(self) -> None:
         """Move the results into place. The manifest is away until all are there."""
         if (self.path / MANIFEST).exists():
             (self.path / MANIFEST).replace(self.scratch / MANIFEST)
@@ -93,9 +83,8 @@ class UpdateFolder:
             if self.ready(name).exists():
                 (self.path / name).parent.mkdir(parents=True, exist_ok=True)
                 self.ready(name).replace(self.path / name)
-        manifest = {"format": FORMAT, "digest": digest, "members": list(map(str, self.names))}
-        with atomically(self.path / MANIFEST) as draft:
-            draft.write_text(json.dumps(manifest, indent=2))
+        manifest = {"format": FORMAT, "digest": self.digest, "members": list(map(str, self.names))}
+        self.write(MANIFEST, json.dumps(manifest, indent=2))
         self.discard()
 
     def discard(self) -> None:

@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 import yaml
 
-from hybrida.app import claims, console
 from hybrida.core.atomic import atomically
 from hybrida.core.capacity import check_device
 from hybrida.core.errors import InputError, check_count
@@ -18,14 +17,15 @@ from hybrida.data.names import select, some
 from hybrida.data.options import listed
 from hybrida.offline import innovations
 from hybrida.offline.chunks import Scheme
-from hybrida.offline.folder import REPORTS, UpdateFolder
+from hybrida.offline.folder import REPORTS, SCRATCH, UpdateFolder
 from hybrida.offline.members import find_members, short_names
 from hybrida.offline.model_state import ModelState
 from hybrida.offline.observations import read_observations
 from hybrida.offline.operators import observation_operator
 from hybrida.offline.passes import Passes
-from hybrida.offline.processes import Processes, started
 from hybrida.offline.spec import UpdateSpec, path_of
+from hybrida.workflow.runs import console, output
+from hybrida.workflow.runs.processes import Processes, given_place, joined
 
 _SUSPECT = 10
 
@@ -35,13 +35,10 @@ def update(spec: UpdateSpec, fresh: bool = False) -> None:
     if spec.threads is not None:
         torch.set_num_threads(check_count("threads", spec.threads))
     check_device(spec.device)
-    device = torch.device(spec.device)
-    if spec.device == "cuda":  # each process takes a GPU of its own
-        rank = int(os.environ.get("LOCAL_RANK", 0))
-        device = torch.device("cuda", rank % torch.cuda.device_count())
-    with started() as processes, ExitStack() as held:
-        plan, out = _Update(spec, processes, device), Path(spec.out)
-        plan.carry_out(processes.first(lambda: claims.fresh(out)) if fresh else out, held)
+    place = given_place(asked="RANK" in os.environ)
+    with joined(place, spec.device) as (processes, device), ExitStack() as held:
+        plan, out = _Update(spec, processes, torch.device(device)), Path(spec.out)
+        plan.carry_out(processes.first(lambda: output.fresh(out)) if fresh else out, held)
 
 
 class _Update:
@@ -83,29 +80,20 @@ class _Update:
 
     def carry_out(self, out: Path, held: ExitStack) -> None:
         """Claim `out` for as long as `held` lasts, and fill it."""
-        folder, spec = UpdateFolder(out, short_names(self.sources), self.inputs), self.spec
-        passes = Passes(
-            self.members, self.updated, self.chunks, self.operators, len(self.rows), folder.scratch
-        )
-        digest = folder.digest(spec.decisive())
-
-        def claim() -> str:
-            folder.protect_inputs()
-            if (lock := claims.lock(out)) is not None:
-                held.callback(os.close, lock)
-            copy = len(self.members) * passes.starts[-1]
-            room = copy + max(copy, sum(path.stat().st_size for path in self.sources))
-            return folder.claim(digest, spec.resume, spec.overwrite, room)
-
-        if (found := self.processes.first(claim)) == "finished":
+        spec, size = self.spec, sum(path.stat().st_size for path in self.sources)
+        parts = (self.members, self.updated, self.chunks, self.operators, len(self.rows))
+        passes = Passes(*parts, out / SCRATCH)
+        copy = len(self.members) * passes.starts[-1]
+        names, room = short_names(self.sources), copy + max(copy, size)
+        folder = UpdateFolder(out, names, self.inputs, spec.decisive(), room)
+        claim = folder.claimed(spec.resume, spec.overwrite)
+        if (found := self.processes.first(lambda: held.enter_context(claim))) == "finished":
             return self._say(f"{console.short(out)} is already finished.")
         try:
-            rows, clipped = self._work(passes, folder, found == "new")
-            self.processes.first(lambda: self._publish(rows, clipped, folder, digest))
+            rows, clipped = self._work(passes, folder, found is None)
+            self.processes.first(lambda: self._publish(rows, clipped, folder))
         except (KeyboardInterrupt, OSError) as error:
-            error.add_note(
-                f"To carry on, repeat the command with resume=true out={console.short(out)}"
-            )
+            output.advise_resuming(error, out)
             raise
 
     def _work(self, passes: Passes, folder: UpdateFolder, new: bool) -> tuple[pd.DataFrame, int]:
@@ -144,8 +132,8 @@ class _Update:
             )
         return rows
 
-    def _publish(self, rows: pd.DataFrame, clipped: int, folder: UpdateFolder, digest: str) -> None:
-        if folder.digest(self.spec.decisive()) != digest:
+    def _publish(self, rows: pd.DataFrame, clipped: int, folder: UpdateFolder) -> None:
+        if folder.current_digest() != folder.digest:
             raise InputError("An input changed during the update. Repeat it with overwrite=true.")
         metrics = {"members": len(self.members), "variables": self.size, "clipped": clipped}
         scores = innovations.scores(rows)
@@ -154,7 +142,7 @@ class _Update:
         for name, text in zip(REPORTS, texts, strict=True):
             with atomically(folder.ready(name)) as draft:
                 draft.write_text(text, encoding="utf-8")
-        folder.commit(digest)
+        folder.commit()
         console.table(innovations.table(rows, scores))
         if reasons := innovations.reasons(rows):
             console.say(f"Left out: {reasons}. innovations.csv says which.")

@@ -18,7 +18,12 @@ _OF_THIS_JOB = ("out", "resume", "overwrite", "device", "threads")
 
 @dataclass(frozen=True)
 class ObservationSpec:
-    """The table at `path`. The fields from `variables` on are those of `ReadOptions`."""
+    """The table at `path`. The fields from `variables` on are those of `ReadOptions`.
+
+    Attributes:
+        noise_std: One number, or {field: number}. None: the table's own errors.
+        reject: Leaves out observations this many standard deviations from the members' mean.
+    """
 
     path: Any = None
     noise_std: Any = None
@@ -41,18 +46,30 @@ class ObservationSpec:
 
 @dataclass(frozen=True, kw_only=True)
 class UpdateSpec:
-    """One analysis of the files `members`, into the folder `out`. Distances are in km."""
+    """One analysis of the files `members`, into the folder `out`. Distances are in km.
 
-    members: Any
-    out: str
+    Attributes:
+        members: NetCDF files: a pattern such as 'prior/*.nc', a folder, or a list.
+        variables: The fields to update. None: all that lie on a grid.
+        grid: A file with the latitudes, longitudes, levels or masks that the members lack.
+        sea: A mask that is zero on land, a list of them, or {field: mask}. False: none.
+        land: The same for masks that are zero at sea.
+        half_width: Of the Gaspari-Cohn taper. Observations reach twice as far.
+        inflation: Of the members' spread, before the analysis.
+        tile: Columns in one box of this side share an analysis.
+        chunk: The numbers that are analysed at a time.
+    """
+
+    members: Any = None
+    out: str = ""
     variables: Any = None
     grid: Any = None
     sea: Any = None
     land: Any = None
-    half_width: float
+    half_width: Any = None
     inflation: float = 1.0
     tile: float | None = None
-    chunk: int = 8_000_000
+    chunk: Any = 8_000_000
     resume: bool = False
     overwrite: bool = False
     device: str = "cpu"

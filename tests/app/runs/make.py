@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hybrida.app.cli import main
-from hybrida.app.folder import FORMAT
+from hybrida.workflow.runs.folder import FORMAT
 
 HERE = Path(__file__).resolve().parent
 COMMON = ["data.path=waves.csv", "tracker.mode=disabled"]

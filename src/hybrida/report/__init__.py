@@ -1,0 +1,1 @@
+"""From findings to figures and one self-contained page."""

@@ -1,0 +1,185 @@
+"""Fit each model, score it, and gather the findings."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from hybrida.core.errors import DivergenceError, InputError, check_count
+from hybrida.core.operators import Identity
+from hybrida.core.system import StateSpace
+from hybrida.learning.baselines import Autoregression
+from hybrida.scores import paired_interval
+from hybrida.workflow import scoring
+from hybrida.workflow.config import presets
+from hybrida.workflow.config.options import changed, option, with_method
+from hybrida.workflow.config.specs import Spec, Tree
+from hybrida.workflow.experiment import Experiment
+from hybrida.workflow.findings import Findings
+from hybrida.workflow.free_runs import run_freely
+from hybrida.workflow.runs import console
+from hybrida.workflow.runs.job import Job
+from hybrida.workflow.scoring import Samples, Scores
+from hybrida.workflow.stored import StoredModel
+from hybrida.workflow.training import Trained, train
+from hybrida.workflow.tuning import compile_if_wanted, make_method, tune
+from hybrida.workflow.twin import simulated
+
+BASELINES = ("persistence", "autoregression")
+
+Contenders = Mapping[str, Spec | str]
+"""By name, each model's spec, or one of the `BASELINES`, which forecast straight from the data."""
+
+
+def compare(
+    spec: Spec, experiment: Experiment, contenders: Contenders, job: Job
+) -> tuple[Findings, dict[str, StoredModel]]:
+    """Fit and score the `contenders`. Also gives those of the first seed, as trained and tuned."""
+    seeds = [check_count("A seed", seed, 0) for seed in spec.compare.seeds or [spec.seed]]
+    results: dict[str, list[Scores]] = defaultdict(list)
+    histories, models, shown = {}, {}, experiment
+    for index, seed in enumerate(seeds):
+        if spec.is_twin and (index or seed != spec.seed):
+            experiment = simulated(replace(spec, seed=seed))
+        shown = shown if index else experiment
+        for name, own in contenders.items():
+            if isinstance(own, str):
+                results[name].append(_score_baseline(own, spec, experiment))
+                continue
+            own, title = replace(own, seed=seed), f"{name} {seed}" if index else name
+            try:
+                trained = train(title, own, experiment, job)
+            except DivergenceError as error:
+                if name == "learned":
+                    raise
+                console.note(f"{title} is left out: {error}")
+                continue
+            if trained.history is not None and index == 0:
+                histories[name] = trained.history
+            for key, using in _with_each_method(name, changed(own, {"tuning": trained.tuning})):
+                system, tuning = tune(title, trained.system, using, experiment)
+                using = replace(using, tuning=tuning)
+                if key == name and index == 0:
+                    models[name] = StoredModel.of(using, experiment, system)
+                    if name == "learned" and job.folder is not None:
+                        models[name].save(job.folder)
+                results[key].append(
+                    _score(title, replace(trained, system=system), using, experiment)
+                )
+    samples = _with_ratios({name: _pooled(each) for name, each in results.items()})
+    first = {name: each[0] for name, each in results.items()}
+    notes = [f"The {name} model:\n{r.equations}" for name, r in first.items() if r.equations]
+    return Findings(spec, samples, shown, notes, first, histories), models
+
+
+def _with_each_method(name: str, spec: Spec) -> Iterator[tuple[str, Spec]]:
+    yield name, spec
+    for method in spec.compare.methods:  # the free runs do not depend on the method
+        other = changed(spec, {"method": method, "compare": {"climate": 0}})
+        yield f"{name}/{method}", with_method(other, spec.method)
+
+
+def alone(spec: Spec) -> Contenders:
+    """The one contender of a training."""
+    return {"learned": changed(spec, {"compare": {"methods": []}})}
+
+
+def listed(spec: Spec, names: list[str] | None = None) -> Contenders:
+    """Those of `names`, by default of `compare.models`, that apply to the experiment."""
+    found: dict[str, Spec | str] = {}
+    for name in spec.compare.models if names is None else names:
+        if name in BASELINES and not spec.is_twin:
+            found[name] = name
+        elif name != "autoregression":
+            own = changed(spec, _changes(spec, name))
+            if own.surrogate.get("physics", 1) is not None or name != "physical":
+                found[name] = own
+    return found
+
+
+def _changes(spec: Spec, name: str) -> Tree:
+    if name in spec.compare.variants:
+        return spec.compare.variants[name]
+    for group in ("surrogate", "learner"):
+        with suppress(InputError):
+            return {group: option(spec, group, name)}
+    known = spec.compare.variants | presets.options("surrogate") | presets.options("learner")
+    raise InputError(f"compare.models has {name!r}, which is not among {', '.join(known)}.")
+
+
+def _score_baseline(name: str, spec: Spec, experiment: Experiment) -> Scores:
+    y, order = experiment.train.y, spec.compare.order
+    model = Autoregression.persistence(y) if name == "persistence" else Autoregression.fit(y, order)
+    return scoring.score_autoregression(model, spec, experiment)
+
+
+def _score(name: str, trained: Trained, spec: Spec, experiment: Experiment) -> Scores:
+    system, method = trained.system, make_method(spec)
+    compile_if_wanted(method, spec.compile, experiment.test.y.shape[-2])
+    with console.progress(f"Scoring {name}", None):
+        try:
+            result, estimate = scoring.score_assimilation(system, method, spec, experiment)
+            scoring.score_forecasts(result, system, estimate, spec, experiment)
+        except DivergenceError as error:
+            console.note(f"{name} blew up on the test data: {error}")
+            key = "analysis_rmse" if experiment.test.truth is not None else "one_step_nmse"
+            result = Scores({key: torch.full((len(experiment.test.y),), torch.inf)})
+    rows, truth = spec.compare.climate, experiment.test.truth
+    moves = not isinstance(system.dynamics, Identity | nn.Identity) and system.is_autonomous
+    if rows and moves and truth is not None and truth.shape[-1] == system.n:
+        noisy = spec.twin.model_noise is not None
+        with console.progress(f"Running {name} freely", None):
+            result.climate, values = run_freely(system, experiment, rows, spec.seed, noisy)
+        result.values |= values
+    if hasattr(system.dynamics, "equations"):
+        result.equations = system.dynamics.equations()
+    facts = _learned_values(system, spec)
+    if history := trained.history:
+        facts |= {"validation_loss": min(history.validation_loss), "best_step": history.best_step}
+        facts |= {"skipped_steps": history.skipped, "train_seconds": trained.seconds}
+    return replace(
+        result, values=result.values | {k: torch.tensor(float(v)) for k, v in facts.items()}
+    )
+
+
+@torch.no_grad()
+def _learned_values(system: StateSpace, spec: Spec) -> dict[str, float]:
+    """The RMS size of each noise, and every physical number that was learned."""
+    x = system.prior.mean
+    noises = {"obs": (system.obs_noise, system.measure(x)), "model": (system.model_noise, x)}
+    values = {
+        f"{kind}_noise_std": float(noise.at(0).diagonal(like).mean().sqrt())
+        for kind, (noise, like) in noises.items()
+        if noise is not None
+    }
+    if "learn" in spec.surrogate and isinstance(system.dynamics, nn.Module):
+        learned = system.dynamics.named_parameters()
+        values |= {name: float(p) for name, p in learned if p.requires_grad and p.numel() == 1}
+    return values
+
+
+def _pooled(seeds: list[Scores]) -> dict[str, torch.Tensor]:
+    keys = [key for key in seeds[0].values if all(key in result.values for result in seeds)]
+    return {k: torch.cat([r.values[k].cpu().double().reshape(-1) for r in seeds]) for k in keys}
+
+
+def _with_ratios(samples: Samples) -> Samples:
+    """Add each model's analysis RMSE over the physical one's, with a paired 95% interval."""
+    for name, own in samples.items():
+        model, slash, method = name.partition("/")
+        pair = (
+            own.get("analysis_rmse"),
+            samples.get(f"physical{slash}{method}", {}).get("analysis_rmse"),
+        )
+        a, b = pair
+        if model == "physical" or a is None or b is None or not 1 < len(a) == len(b):
+            continue
+        if (a + b).isfinite().all():
+            interval = torch.tensor(paired_interval(a, b, "ratio")).split(1)
+            own |= dict(
+                zip(("rmse_ratio", "rmse_ratio_low", "rmse_ratio_high"), interval, strict=True)
+            )
+    return samples

@@ -1,0 +1,1 @@
+"""What a running job holds: its folder, its processes and its terminal."""

@@ -1,0 +1,134 @@
+"""A trained model as a run stores it, and the system that is rebuilt from that."""
+
+import hashlib
+import io
+import pickle
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrida.core.atomic import load
+from hybrida.core.errors import InputError
+from hybrida.core.system import StateSpace
+from hybrida.data import Record
+from hybrida.workflow import fields
+from hybrida.workflow.config.build import TRUST, vet
+from hybrida.workflow.config.specs import Spec
+from hybrida.workflow.experiment import Experiment
+from hybrida.workflow.runs import console
+from hybrida.workflow.runs.folder import RunFolder, read_description
+from hybrida.workflow.systems import DataSummary, make_system
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """A run's model. `spec` holds the tuned values, and `layout` describes its data."""
+
+    spec: Spec
+    summary: DataSummary
+    weights: dict[str, Tensor]
+    layout: dict[str, Any]
+    sha256: str | None = None
+
+    @classmethod
+    def of(cls, spec: Spec, experiment: Experiment, system: StateSpace) -> "StoredModel":
+        """What to keep of a `system` that was trained on `experiment`."""
+        weights = experiment.storable(system, spec).state_dict()
+        weights = {name: value.detach().cpu().clone() for name, value in weights.items()}
+        return cls(replace(spec, trust=True), experiment.summary, weights, experiment.layout())
+
+    def system(self) -> StateSpace:
+        """A new copy of the trained system: on the CPU, frozen, and in the data's units."""
+        with torch.random.fork_rng([]):  # a network draws its first weights
+            system = make_system(self.spec, self.summary)
+        system.load_state_dict(self.weights)
+        system.match_record = partial(_match_record, self.layout)
+        return system.requires_grad_(False).eval()
+
+    def digest(self) -> str:
+        """A SHA-256 hash of model.pt."""
+        return self.sha256 or hashlib.sha256(self._packed()).hexdigest()
+
+    def _packed(self) -> bytes:
+        content = io.BytesIO()
+        torch.save({"weights": self.weights, "frame": vars(self.summary)}, content)
+        return content.getvalue()
+
+    def save(self, folder: RunFolder) -> None:
+        """Add this model to `folder`. Its manifest notes where the config describes another."""
+        folder.write("model.pt", self._packed())
+        if self.spec.objects:
+            try:
+                folder.write("objects.pkl", cloudpickle.dumps(self.spec.objects))
+            except (pickle.PicklingError, TypeError, RuntimeError) as error:
+                console.note(f"Your modules cannot be stored ({error}). Give them to Fitted.load.")
+        own, job = self.spec.tree(), folder.spec.tree()
+        keys = [k for k in ("surrogate", "system", "learner", "method") if own[k] != job[k]]
+        folder.note(tuning=own["tuning"], layout=self.layout, changes={k: own[k] for k in keys})
+
+    @classmethod
+    def read(cls, path: str | Path, trust: bool = False, **objects: Any) -> "StoredModel":
+        """The trained run in the folder `path`, with the user's `objects` if it was given any."""
+        path = Path(path).expanduser()
+        manifest, spec = read_description(path)
+        if "layout" not in manifest or not ((path / "model.pt").exists() and spec.surrogate):
+            hint = "Train one first" if manifest["finished"] else "Finish it with resume=true"
+            raise InputError(f"{path} holds no trained model. {hint}.")
+        tree = spec.tree() | manifest.get("changes", {}) | {"tuning": manifest["tuning"]}
+        if not trust:
+            vet([tree["surrogate"], tree["system"]], path / "config.yaml")
+            vet([tree["model"], tree["tuning"], tree["twin"]], path / "config.yaml", built=False)
+        spec = Spec.of(
+            tree | {"run": str(path), "trust": trust}, _objects(path, tree, trust, objects)
+        )
+        try:
+            stored = _weights(file := path / "model.pt")
+            summary, sha256 = DataSummary(**stored["frame"]), hashlib.sha256(file.read_bytes())
+            model = cls(spec, summary, stored["weights"], manifest["layout"], sha256.hexdigest())
+            model.system()
+        except (RuntimeError, KeyError, TypeError, IndexError) as error:
+            raise InputError(
+                f"{path / 'model.pt'} does not fit config.yaml ({type(error).__name__}). "
+                "Copy the run again."
+            ) from error
+        return model
+
+
+def _objects(path: Path, tree: Any, trust: bool, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The user's own modules that the config `tree` names: as `given`, or else as stored."""
+    lacking = sorted(set(re.findall(r"'_object_': '(.+?)'", repr(tree))) - given.keys())
+    if lacking and trust and (path / "objects.pkl").exists():
+        return {**pickle.loads((path / "objects.pkl").read_bytes()), **given}
+    if lacking:
+        raise InputError(
+            f"{path} was trained with a module of its author's as {lacking[0]}. Pass one like it, "
+            f"as in hd.Fitted.load(path, {lacking[0]}=MODULE), or load the stored code. {TRUST}"
+        )
+    return given
+
+
+def _weights(path: Path) -> Any:
+    try:
+        return load(path)
+    except InputError as error:
+        message = f"{path} is damaged, or holds more than weights. Copy the run again."
+        raise InputError(message) from error.__cause__
+
+
+def _match_record(
+    layout: dict[str, Any], system: StateSpace, record: Record, start: int
+) -> tuple[Record, Tensor]:
+    """Match labelled observations, which begin at row `start`, to a loaded `system`."""
+    record = record.conform(layout)
+    axis = record.time_axis
+    origin = replace(axis, stamps=axis.at(np.array([-start]))) if start else None
+    fields.dated(system, record.onto(origin, np.arange(0)) if origin else record)
+    return record, fields.on_sea(system, torch.tensor(record.values))

@@ -1,0 +1,213 @@
+"""The `StateSpace` that a job's settings describe."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrida.core.covariance import Covariance, Dense, Diagonal
+from hybrida.core.covariance.spatial import Stationary
+from hybrida.core.errors import InputError, check_choice, check_count, check_positive
+from hybrida.core.geometry import Grid, Points, Ring
+from hybrida.core.operators import Selection
+from hybrida.core.parameters import Positive
+from hybrida.core.system import Gaussian, StateSpace
+from hybrida.data import Record
+from hybrida.surrogates import field_system
+from hybrida.workflow.config.specs import Spec, SystemSpec
+from hybrida.workflow.fields import Site, make_field, site_of
+
+
+@dataclass(frozen=True)
+class DataSummary:
+    """What a system takes from its observations. A run stores it, to be rebuilt without them.
+
+    Attributes:
+        shape: The grid of each variable; () for the columns of a table.
+        variables: How many variables, or columns, there are.
+        mean, std: (m,) of each observed column; or numbers, if one rule holds everywhere.
+        site: The places, land and dates of a file that holds a field.
+    """
+
+    shape: tuple[int, ...]
+    variables: int
+    mean: Tensor
+    std: Tensor
+    site: Site | None = None
+
+    @classmethod
+    def of(
+        cls, y: Tensor, shape: tuple[int, ...], ring: bool, record: Record | None = None
+    ) -> "DataSummary":
+        """From training rows `y` (T, m). A variable's cells are pooled, and so is a ring."""
+        variables = y.shape[-1] // math.prod(shape)
+        if ring and not shape:
+            shape, variables = (y.shape[-1],), 1
+        pooled = y.double().cpu().unflatten(-1, (variables, -1))
+        mean = pooled.nanmean((0, 2), keepdim=True)
+        std = (pooled - mean).square().nanmean((0, 2)).sqrt().nan_to_num()
+        mean = mean.flatten().nan_to_num()
+        # A constant or empty column has no scale of its own.
+        std = torch.where(std > 0, std, torch.where(mean != 0, 1e-3 * mean.abs(), 1.0))
+        mean, std = (
+            v[0] if variables == 1 else v.repeat_interleave(math.prod(shape)) for v in (mean, std)
+        )
+        return cls(shape, variables, mean, std, None if record is None else site_of(record))
+
+    @property
+    def m(self) -> int:
+        """The number of observed columns."""
+        return self.variables * math.prod(self.shape)
+
+
+def state_size(spec: Spec, summary: DataSummary) -> int:
+    """The number of state variables."""
+    return spec.system.n or summary.m + check_count("system.hidden", spec.system.hidden, 0)
+
+
+def climate(spec: Spec, summary: DataSummary) -> tuple[Tensor, Tensor]:
+    """The state's mean and standard deviation: numbers, or (n,)."""
+    n = state_size(spec, summary)
+
+    def of(name: str, observed: Tensor) -> Tensor:
+        if (given := getattr(spec.system, name)) is None:
+            return observed if observed.ndim == 0 else observed[torch.arange(n) % summary.m]
+        value = torch.tensor(given, dtype=torch.float64)
+        if value.shape not in [(), (n,)]:
+            raise InputError(f"system.{name} must be one number or {n}, not {given}.")
+        return value
+
+    return of("mean", summary.mean), of("std", summary.std)
+
+
+def make_system(spec: Spec, summary: DataSummary) -> StateSpace:
+    """The untrained system, on the CPU. Its noise is learnable, and so is its surrogate."""
+    if spec.surrogate.get("_target_") == "hybrida.surrogates.Field":
+        return _field_system(spec, summary).to(getattr(torch, spec.dtype))
+    n, (mean, std) = state_size(spec, summary), climate(spec, summary)
+    geometry = _geometry(spec, summary, n)
+    context: dict[str, Any] = {
+        "n": n,
+        "m": summary.m,
+        "mean": mean,
+        "std": std,
+        "geometry": geometry,
+    }
+    observe, noise = (spec.build(v, **context) for v in (spec.system.observe, spec.system.noise))
+    if isinstance(noise, str):
+        noise = _model_noise(spec.system, geometry, std, n)
+    system = StateSpace(
+        _dynamics(spec, context),
+        Selection(range(summary.m)) if observe is None and n > summary.m else observe,
+        prior=Gaussian(mean.expand(n).clone(), std.square()),
+        obs_noise=_obs_noise(spec, summary),
+        model_noise=noise,
+        geometry=geometry,
+    )
+    return system.to(getattr(torch, spec.dtype))
+
+
+def _field_system(spec: Spec, summary: DataSummary) -> StateSpace:
+    field = make_field(spec, summary.site)
+    if "BlockLikelihood" not in str(spec.learner):
+        raise InputError("surrogate=field is trained by learner=blocks: use experiment=field.")
+    return field_system(field, _obs_noise(spec, summary))
+
+
+def sized(node: Any, n: int) -> Any:
+    """`node` with the state's size as every `n` in it: the observations decide that."""
+    if not isinstance(node, dict):
+        return node
+    return {key: n if key == "n" else sized(value, n) for key, value in node.items()}
+
+
+def _dynamics(spec: Spec, context: dict[str, Any]) -> Any:
+    node = sized(spec.surrogate, context["n"])
+    if node.get("physics", 1) is None:
+        raise InputError(
+            "This needs a physical model, and the experiment has none. Give model=NAME, or "
+            "run=FOLDER for a trained one."
+        )
+    if node.keys() & {"_target_", "_object_"}:
+        return spec.build(node, **context)
+    physics = spec.build(node["physics"])
+    # A module that the user passed in learns the parameters that it marks itself.
+    if spec.learner is not None and isinstance(physics, nn.Module) and node["learn"] != "marked":
+        _unfreeze(physics, node["learn"])
+    return physics
+
+
+def _unfreeze(physics: nn.Module, guesses: dict[str, Any] | None) -> None:
+    parameters = dict(physics.named_parameters())
+    physics.requires_grad_(guesses is None)
+    for name, guess in (guesses or {}).items():
+        if name not in parameters:
+            raise InputError(f"surrogate.learn: {name!r} is not among {', '.join(parameters)}.")
+        with torch.no_grad():
+            parameters[name].copy_(torch.tensor(guess, dtype=torch.float64))
+        parameters[name].requires_grad_()
+
+
+def _geometry(spec: Spec, summary: DataSummary, n: int) -> Points | None:
+    if spec.system.ring:
+        if len(summary.shape) > 1 or summary.variables > 1:
+            raise InputError(
+                f"A ring holds one variable along one axis, but the data have {summary.variables} "
+                f"on a grid of {summary.shape}. Set data.variables, or use experiment=field."
+            )
+        return Ring(n)
+    if not summary.shape or n != summary.m:
+        return None
+    grid = Grid(summary.shape)
+    return grid if summary.variables == 1 else Points(grid.coordinates.tile(summary.variables, 1))
+
+
+def _obs_noise(spec: Spec, summary: DataSummary) -> Covariance:
+    given = spec.data.noise_std
+    if given is None:
+        share = check_positive("system.obs_noise_share", spec.system.obs_noise_share)
+        noise = Diagonal((share * summary.std).square(), learn=True)
+        if summary.shape and summary.variables > 1:
+            noise.var = _Pooled(noise.var(), summary.variables)
+        return noise
+    return Diagonal(known_variance(given, summary))
+
+
+class _Pooled(Positive):
+    """Learned variances (m,) that are equal within each variable."""
+
+    def __init__(self, var: Tensor, variables: int) -> None:
+        super().__init__("A variance", var, learn=True)
+        self.variables = variables
+
+    def forward(self) -> Tensor:
+        logs = self.log_value.view(self.variables, -1)
+        return logs.mean(-1, keepdim=True).exp().expand_as(logs).flatten()
+
+
+def known_variance(noise_std: Any, summary: DataSummary) -> Tensor:
+    """The variance, a number or (m,), that a setting of `data.noise_std` gives."""
+    if not isinstance(noise_std, list):
+        return torch.tensor(check_positive("data.noise_std", noise_std), dtype=torch.float64) ** 2
+    if len(noise_std) not in (summary.variables, summary.m):
+        raise InputError(
+            f"data.noise_std needs one number, or {summary.variables}: one a variable."
+        )
+    stds = torch.tensor(
+        [check_positive("data.noise_std", v) for v in noise_std], dtype=torch.float64
+    )
+    return stds.square().repeat_interleave(summary.m // len(stds))
+
+
+def _model_noise(system: SystemSpec, geometry: Points | None, std: Tensor, n: int) -> Covariance:
+    kind = check_choice("system.noise", system.noise, ("diagonal", "dense", "stationary"))
+    var = (check_positive("system.noise_share", system.noise_share) * std).square()
+    if kind == "dense":
+        return Dense(var.expand(n).diag(), learn=True)
+    if kind == "diagonal":
+        return Diagonal(var.expand(n) if system.hidden else var, learn=True)
+    if not isinstance(geometry, Grid):
+        raise InputError("system.noise=stationary needs one variable on a ring or a grid.")
+    return Stationary(geometry, system.noise_length, var, learn=True)
