@@ -69,10 +69,14 @@ def test_days_stay_days_across_summer_time():
     assert (record.label(record.values).index == times).all()
 
 
-def test_uneven_times_need_a_step():
+def test_uneven_times_stay_as_they_are_unless_a_step_is_given():
     times = pd.to_datetime("2020-01-01") + pd.to_timedelta([0, 55, 131, 178, 190], "min")
-    with pytest.raises(InputError, match=r"not evenly spaced.*row 4.*data.step"):
-        series(times)
+    record = series(times)
+    assert_array_equal(record.times, times)
+    assert_allclose(record.model_times, np.array([0, 55, 131, 178, 190]) / 1440)
+    assert record.continuous and "taken as they are" in record.summary()
+    with pytest.raises(InputError, match=r"DataFrame: .*not evenly.*time 2020-01-01 .*data.step"):
+        record.require_even()
     record = series(times, step="1h", duplicates="mean")
     assert_array_equal(record.times, pd.date_range("2020-01-01", periods=4, freq="h"))
     assert_array_equal(record.values[:, 0], [0.5, 1.5, 2.5, 4])

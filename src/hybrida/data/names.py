@@ -20,6 +20,7 @@ AXES = ("z", "lat", "y", "lon", "x")  # in the order in which a grid is stored
 
 _SYNONYMS = {"latitude": "lat", "longitude": "lon", "long": "lon", "nav_lat": "lat"}
 _SYNONYMS |= {"nav_lon": "lon", "depth": "z", "level": "z", "lev": "z", "yr": "year"}
+_SYNONYMS |= dict.fromkeys(("pressure_level", "plev", "isobaricinhpa", "model_level"), "z")
 
 
 def folded(name: Any) -> str:
@@ -41,6 +42,12 @@ def role_of(variable: Any, name: str | None = None) -> str:
         for key in ("units", "standard_name"):
             if folded(attrs.get(key)) in map(folded, coordinate_criteria[axis][key]):
                 return role
+    vertical = coordinate_criteria["vertical"] | {"axis": ("Z",)}
+    if getattr(variable, "dims", None) == (variable.name,) and any(
+        folded(attrs.get(key)) in map(folded, vertical[key])
+        for key in ("axis", "positive", "standard_name")
+    ):
+        return "z"
     return meaning(name or variable.name)
 
 
@@ -71,6 +78,11 @@ def pair_errors(names: Sequence[str]) -> dict[str, str]:
     pattern = re.compile(rf"(.+)[_ .-](?:{'|'.join(ERRORS)})")
     matches = ((pattern.fullmatch(folded(name)), name) for name in names)
     return {spelling[match[1]]: name for match, name in matches if match and match[1] in spelling}
+
+
+def natural(text: str) -> list[Any]:
+    """A key that sorts part_2 before part_10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))]
 
 
 def without(names: Iterable[str], *groups: Iterable[str]) -> list[str]:

@@ -1,11 +1,11 @@
 """The options that settle what a file leaves open."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from hybrida.core.errors import InputError
+from hybrida.core.errors import InputError, check_count
 
 Names = str | Sequence[str]
 
@@ -23,6 +23,7 @@ class ReadOptions:
         date_format: A `strptime` format such as "%d/%m-%Y".
         day_first: Whether 01/02/2024 is in February.
         step: The time step: a number, or for dates a duration such as "6h" or "1 month".
+            "uneven" takes the times as they are, with no rows for those skipped.
         duplicates: What to keep of a repeated time: "mean", "first" or "last".
         missing: Numbers or words that mean not observed. [] says that every number is real.
         encoding: The encoding of a text file.
@@ -31,6 +32,13 @@ class ReadOptions:
         header: The line that holds the column names, counted from 1. False for none.
         names: Names for all the columns, the time included.
         sheet: The name of a workbook's sheet.
+        inputs: The variables that drive the system, and are not estimated.
+        inputs_path: A second source that holds inputs: all its variables, unless `inputs` is set.
+        max_input_gap: The longest run of missing inputs that is filled, in rows. By default it is
+            a fiftieth of the rows, from 5 to 30.
+        episode: The column or dimension that tells independent records apart, or "file".
+        bounds: For a variable, its lowest and highest values; None for no bound on that side.
+        angles: The variables that wrap around, or for each its period, such as 360.
     """
 
     variables: Names | None = None
@@ -49,6 +57,12 @@ class ReadOptions:
     header: int | bool | None = None
     names: Sequence[str] | None = None
     sheet: str | None = None
+    inputs: Names | None = None
+    inputs_path: Any = None
+    max_input_gap: int | None = None
+    episode: str | None = None
+    bounds: Mapping[str, Sequence[float | None]] | None = None
+    angles: Names | Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in _CHOICES.items():
@@ -59,6 +73,12 @@ class ReadOptions:
             object.__setattr__(self, "decimal", "." if self.decimal == "point" else ",")
         if self.header is not None and (not isinstance(self.header, int) or self.header < 0):
             raise InputError(f"data.header must be a line number or false, not {self.header!r}.")
+        object.__setattr__(self, "inputs", listed(self.inputs) or None)
+        if self.max_input_gap is not None:
+            check_count("data.max_input_gap", self.max_input_gap, least=0)
+        if self.episode is not None and len(listed(self.episode)) != 1:
+            raise InputError(f"data.episode must be one column or 'file', not {self.episode!r}.")
+        object.__setattr__(self, "episode", next(map(str, listed(self.episode)), None))
 
     @classmethod
     def of(cls, **options: Any) -> "ReadOptions":

@@ -1,42 +1,58 @@
-"""The one way in: tell what a source is, and hand it to its reader."""
+"""The one way in: observations and their inputs, from any source, as one record."""
 
-import os
 import warnings
+from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from hybrida.core.errors import InputError
-from hybrida.data.cf.datasets import from_dataset
-from hybrida.data.files import format_of, naming, open_netcdf, require_package
-from hybrida.data.names import some
-from hybrida.data.options import ReadOptions
-from hybrida.data.record import Record, as_float64
-from hybrida.data.tables.frames import from_table
-from hybrida.data.tables.loading import load_table
+from hybrida.data.alignment import with_inputs
+from hybrida.data.files import matching, naming
+from hybrida.data.layout import Layout
+from hybrida.data.names import finder, select, some
+from hybrida.data.options import ReadOptions, listed
+from hybrida.data.record import Record
+from hybrida.data.sources import Source, load
 
 _SAMPLES = Path(__file__).parent / "samples"
 
 
-def read(source: Any, **options: Any) -> Record:
-    """Read observations from a path, a pandas or xarray object, or an array (T, ...).
+def read(source: Any, *, like: Layout | None = None, **options: Any) -> Record:
+    """Read observations, and any inputs that drive them.
 
-    Files are text tables, xlsx, NetCDF, Zarr or .npy. `ReadOptions` lists the options. Whatever is
-    wrong or ambiguous raises an `InputError` that names the place and the option that settles it.
+    Whatever is wrong or ambiguous raises an `InputError` that names the place and the option that
+    settles it.
+
+    Args:
+        source: A path, a pattern such as "era5_*.nc", a pandas or xarray object, a list of those,
+            or an array (T, ...). Files are text tables, xlsx, NetCDF, Zarr or .npy.
+        like: The `layout` of a trained run's record. Its inputs are read, and its episodes if
+            the source has them.
+        options: Those of `ReadOptions`.
     """
     settings = ReadOptions.of(**options)
-    is_path = isinstance(source, str | os.PathLike)
-    name = os.fspath(source) if is_path else type(source).__name__
-    with naming(name):
-        if is_path:
-            record = _from_path(Path(name).expanduser(), settings)
-        else:
-            record = _from_object(source, settings)
-    return replace(record, source=name)
+    # The warnings announce what we want anyway: cftime for far dates, NaN for every fill value.
+    quiet = warnings.catch_warnings(action="ignore", category=xr.SerializationWarning)
+    with quiet, ExitStack() as files:
+        if like and like.get("episode") == "file" and _is_several(source):
+            settings = replace(settings, episode=settings.episode or "file")
+        main = load(source, settings, files)
+        settings = settings if like is None else _as_trained(settings, like, main)
+        inputs = _read_inputs(main, settings, files)
+        names = [name for each in inputs for name in each.names]
+        record = main.record(replace(settings, inputs=names if settings.inputs else None))
+    _refuse_estimated_inputs(record, inputs)
+    record, *inputs = _constrained([record, *inputs], settings)
+    for each in inputs:
+        record = with_inputs(record, each, settings)
+    if record.time_axis.uneven and settings.step is None:
+        note = "the times fit no step, and are taken as they are; data.step moves them to one"
+        record = replace(record, notes=(*record.notes, note))
+    return record
 
 
 def sample_path(name: str) -> Path:
@@ -47,69 +63,104 @@ def sample_path(name: str) -> Path:
     return paths[name]
 
 
-def _from_object(source: Any, options: ReadOptions) -> Record:
-    if isinstance(source, pd.Series):
-        source = source.to_frame("value" if source.name is None else source.name)
-    if isinstance(source, pd.DataFrame):
-        index = source.index
-        if index.names != [None] or not index.equals(pd.RangeIndex(len(index))):
-            names = [name or "" for name in index.names]  # as in a CSV file that pandas saved
-            source = source.reset_index(names=names, allow_duplicates=True)
-        return replace(from_table(source, options), from_pandas=True)
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name="state" if source.name is None else source.name)
-    if isinstance(source, xr.Dataset):
-        return from_dataset(source, options)
-    return _from_array(source, options)
+def _is_several(source: Any) -> bool:
+    return isinstance(source, list | tuple) or (
+        isinstance(source, str | Path) and len(matching(Path(source).expanduser())) > 1
+    )
 
 
-def _from_array(source: Any, options: ReadOptions) -> Record:
-    if getattr(getattr(source, "dtype", None), "names", None):
-        return from_table(pd.DataFrame(source), options)
+def _as_trained(options: ReadOptions, layout: Layout, source: Source) -> ReadOptions:
+    """`options`, completed from the record that a run was trained on."""
+    episode = layout.get("episode")
+    return replace(
+        options,
+        inputs=options.inputs or layout.get("inputs", {}).get("names"),
+        episode=options.episode or (episode if episode and source.has(episode) else None),
+        angles=options.angles or layout.get("inputs", {}).get("angles"),
+    )
+
+
+def _read_inputs(main: Source, options: ReadOptions, files: ExitStack) -> list[Record]:
+    """The inputs of the second source and those of the `main` one, each on its own times."""
+    wanted, records, names = listed(options.inputs), [], [main.name]
+    # An inputs_path that is not None has their times judged as those of a driven record are.
+    own = replace(options, value=None, error=False, inputs=None, inputs_path=False)
+    if isinstance(given := options.inputs_path, Record):
+        found = [i for i in map(finder(given.names), wanted) if i is not None]
+        records.append(given.with_variables(found) if found else given)
+    elif given is not None:
+        other, settings = _load_second(given, own, files)
+        found = [name for name in wanted if other.has(name)]
+        names.append(other.name)
+        if found or not wanted:
+            records.append(_read_second(other, replace(settings, variables=found or None)))
+    find = finder([name for record in records for name in record.names])
+    if rest := [name for name in wanted if find(name) is None]:
+        last = other if given is not None and not isinstance(given, Record) else main
+        if absent := [name for name in rest if not main.has(name)]:
+            raise InputError(
+                f"{' and '.join(names[::-1])}: There is no input {absent[0]!r}, only "
+                f"{some(last.variables(), 12)}. Correct data.inputs, or name the file that has it "
+                "in data.inputs_path."
+            )
+        records.append(main.record(replace(own, variables=rest)))
+    return records
+
+
+def _load_second(path: Any, options: ReadOptions, files: ExitStack) -> tuple[Source, ReadOptions]:
+    """The file of inputs, and those of the observations' `options` that fit it too."""
+    options = replace(options, variables=None, names=None, header=None, sheet=None, step=None)
+    if options.episode == "file" and not _is_several(path):
+        options = replace(options, episode=None)
     try:
-        with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
-            values = as_float64(source)
-    except (TypeError, ValueError, np.exceptions.ComplexWarning):
-        values = np.empty(())
-    if not 1 <= values.ndim <= 4 or not values.size:
-        raise InputError(
-            "Expected a path, a pandas or xarray object, or real numbers (times, ...)."
+        source = load(
+            path, replace(options, delimiter=None, decimal=None), files, "data.inputs_path"
         )
-    if options.names is not None and values.ndim <= 2:
-        return from_table(pd.DataFrame(values), replace(options, time=options.time or False))
-    dims = ("time", *("z", "y", "x")[4 - values.ndim :])
-    return from_dataset(xr.Dataset({"state": (dims, values)}), options)
+    except InputError:
+        source = load(path, options, files, "data.inputs_path")
+    named = {key: getattr(options, key) for key in ("time", "place", "episode")}
+    absent: dict[str, Any] = {
+        k: None for k, v in named.items() if not all(map(source.has, listed(v)))
+    }
+    return source, replace(options, **absent)
 
 
-def _from_path(path: Path, options: ReadOptions) -> Record:
-    if not path.exists():
+def _read_second(source: Source, options: ReadOptions) -> Record:
+    try:
+        return source.record(options)
+    except InputError:
+        if options.date_format is None:
+            raise
+        return source.record(replace(options, date_format=None))
+
+
+def _refuse_estimated_inputs(record: Record, inputs: list[Record]) -> None:
+    for each in inputs:
+        if both := [name for name in each.names if finder(record.names)(name) is not None]:
+            raise InputError(
+                f"{each.source}: {both[0]!r} is an input, but is also to be estimated from "
+                f"{record.source}, from {record.time_axis.describe(0)} on. It can be only one: "
+                "name the inputs in data.inputs, and leave them out of data.variables."
+            )
+
+
+def _constrained(records: list[Record], options: ReadOptions) -> list[Record]:
+    """`records`, each with those bounds and angles of `options` that concern its variables."""
+    bounds, angles = options.bounds or {}, options.angles or {}
+    if not isinstance(bounds, Mapping):
         raise InputError(
-            f"There is no such file (looked in {path.absolute().parent}). Check data.path."
+            f"data.bounds goes by variable, as in 'data.bounds={{v:[0,null]}}', not {bounds!r}."
         )
-    if path.is_dir():
-        if not any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
-            raise InputError("This is a folder, and not a Zarr store. Set data.path to one file.")
-        require_package("zarr", "zarr")
-        return _from_store(path, options, engine="zarr", consolidated=False)
-    if (kind := format_of(path)) == "netcdf":
-        with open_netcdf(path):  # which refuses a damaged file
-            pass
-        return _from_store(path, options, engine="netcdf4")
-    if kind == "npy":
-        try:
-            array = np.load(path, allow_pickle=False)
-        except ValueError as error:
-            raise InputError(f"This is no plain array of numbers ({error}).") from None
-        return _from_array(array, options)
-    table = load_table(path, options)
-    record = from_table(table.frame, replace(options, decimal=table.decimal), table.units)
-    return replace(record, notes=(*table.notes, *record.notes))
-
-
-def _from_store(path: Path, options: ReadOptions, **how: Any) -> Record:
-    # The warnings announce what we want anyway: cftime for far dates, NaN for every fill value.
-    with (
-        warnings.catch_warnings(action="ignore", category=xr.SerializationWarning),
-        xr.open_dataset(path, decode_cf=False, cache=False, **how) as dataset,
-    ):
-        return from_dataset(dataset, options)
+    angles = angles if isinstance(angles, Mapping) else dict.fromkeys(listed(angles))
+    names = [name for record in records for name in record.names]
+    with naming(records[0].source):
+        bounds, angles = (
+            {select([name], names, key)[0]: value for name, value in given.items()}
+            for key, given in (("bounds", bounds), ("angles", angles))
+        )
+    constrained = []
+    for record in records:
+        own = ({n: given[n] for n in record.names if n in given} for given in (bounds, angles))
+        with naming(record.source):
+            constrained.append(record.constrained(*own))
+    return constrained

@@ -82,17 +82,21 @@ def distribute(
     size: int,
     duplicates: str | None,
     where: Where,
+    when: Where,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Put the rows of `values` and `errors` (N, k) in `slots` (N,) of arrays (size, k)."""
+    """Put the rows of `values` and `errors` (N, k) in `slots` (N,) of arrays (size, k).
+
+    `where(i)` names the place of a row in the file, and `when(i)` its time.
+    """
     if len(slots) == size and np.array_equal(slots, np.arange(size)):
         return values, errors
     if (repeated := np.bincount(slots)[slots] > 1).any():
         if duplicates is None:
             first, second = np.flatnonzero(slots == slots[np.argmax(repeated)])[:2]
             raise InputError(
-                f"Duplicate times: {where(first)} and {where(second)} fall on the same one. Set "
-                "data.duplicates=mean, first or last; or, if another column tells them apart, "
-                "name it in data.place or data.time."
+                f"Duplicate times: {where(first)} and {where(second)} both fall on {when(first)}. "
+                "Set data.duplicates=mean, first or last; or, if another column tells them apart, "
+                "name it in data.episode, data.place or data.time."
             )
         if errors is not None:
             groups = pd.DataFrame(errors**2).groupby(slots)

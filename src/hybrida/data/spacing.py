@@ -1,14 +1,14 @@
-"""Find the step of a file's times, and the row that each takes on a regular axis."""
+"""Find the step of a file's times if they have one, and the row that each takes."""
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from hybrida.core.capacity import describe_bytes, require_room
 from hybrida.core.errors import InputError
+from hybrida.data.options import ReadOptions
 from hybrida.data.timeaxis import (
     DAY,
     TimeAxis,
@@ -18,6 +18,7 @@ from hybrida.data.timeaxis import (
     is_dated,
     month_bounds,
     month_numbers,
+    offsets_of,
 )
 
 JITTER = 0.1  # of a step: rounded or float32 times, and loggers that run a little late
@@ -25,56 +26,113 @@ SPARSEST = 20  # rows on the axis for each time in the file, beyond which a typo
 COPIES = 4  # of the values, which reading holds at its peak
 
 
-def regularize(
-    stamps: np.ndarray, step: float | str | None, width: int, where: Callable[[int], str]
+def find_time_axis(
+    stamps: np.ndarray,
+    options: ReadOptions,
+    width: int,
+    where: Callable[[int], str],
+    episodes: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> tuple[TimeAxis, np.ndarray]:
-    """The regular axis through `stamps` (N,), in any order, and the row (N,) of each on it.
+    """The axis through `stamps` (N,), in any order, and the row (N,) of each on it.
 
-    A given `step` moves each time to the nearest row. `width` values will be stored a row, and
-    `where(i)` names the place of `stamps[i]` in the file.
+    It is regular, with rows for skipped times, wherever a step fits. A given `options.step` moves
+    each time to the nearest row.
+
+    Args:
+        width: The values that will be stored a row.
+        where: Names the place of `stamps[i]` in the file.
+        episodes: The episode (N,) of each time as a number from 0, and their labels.
     """
     codes, distinct = pd.factorize(stamps, sort=True)
-    distinct = np.asarray(distinct, dtype=stamps.dtype)
+    distinct, group, labels = np.asarray(distinct, stamps.dtype), np.zeros(len(distinct), int), None
+    if episodes is not None:
+        pairs, codes = np.unique(episodes[0] * len(distinct) + codes, return_inverse=True)
+        group, distinct = pairs // len(distinct), distinct[pairs % len(distinct)]
+        labels = episodes[1][group]
+    inner = np.flatnonzero(np.diff(group) == 0)  # the times that have another after them
 
     def name(index: int) -> str:
         return f"{describe_time(distinct[index])} ({where(int(np.argmax(codes == index)))})"
 
-    size, unit = (None, _natural_unit(distinct)) if step is None else _parse_step(step, distinct)
-    if unit == "months":
-        offsets = (month_numbers(distinct) - month_numbers(distinct[:1])).astype(np.float64)
-    else:
-        offsets = elapsed(distinct, distinct[:1])
-    if size is None and len(distinct) > 1:
-        size = _find_step(offsets, unit, name)
+    def name_gap(index: int) -> str:
+        return f"from {name(inner[index])} to {name(inner[index] + 1)}"
+
+    given = options.step not in (None, "uneven")
+    size, unit = (None, _natural_unit(distinct, inner))
+    if options.step is not None and given:
+        size, unit = _parse_step(options.step, distinct)
+    offsets = offsets_of(distinct, distinct[np.searchsorted(group, group)], unit)
+    if not given and len(inner):
+        gaps = np.diff(offsets)[inner]
+        end_to_end = offsets if labels is None else np.concatenate([[0], gaps.cumsum()])
+        size = None if options.step else _find_step(end_to_end, unit)
+        if size is None or _too_sparse(np.round(gaps / size), options):
+            gaps = elapsed(distinct[inner + 1], distinct[inner])
+            if options.step is None:
+                _refuse_stray(gaps, name_gap)
+            unit = "seconds" if unit else ""
+            return TimeAxis(distinct, _median(gaps), unit, uneven=True, labels=labels), codes
     # A coarser step gathers whole months; rounding would split a year at midsummer.
     steps = offsets / (size or 1)
     rows = np.floor(steps if unit == "months" else steps + 0.5)
-
-    length = rows[-1] + 1
-    if length > len(distinct):
-        _check_gaps(rows, width, describe_step(size, unit), step is not None, name)
-    rows = rows.astype(np.int64)
-    gathered = np.any(np.diff(rows) == 0)
+    if (gaps := np.diff(rows)[inner]).sum() > len(gaps):
+        _check_gaps(gaps, width, describe_step(size, unit), given, name_gap)
+    rows, gathered = rows.astype(np.int64), np.any(gaps == 0)
     phase = _phase(distinct)[0] if unit == "months" and not gathered else (0.0, 0.0)
-    axis = TimeAxis(distinct, size, unit, phase=phase)
-    if step is not None and (gathered or np.abs(steps - rows).max() > JITTER):
-        return replace(axis, stamps=axis.at(np.arange(int(length)))), rows[codes]
-    return axis.spread(rows, int(length)), rows[codes]
+    axis = TimeAxis(distinct, size, unit, phase=phase, labels=labels)
+    if given and (gathered or np.abs(steps - rows).max() > JITTER):
+        lengths = np.array([rows[episode.rows][-1] + 1 for episode in axis.episodes])
+        parts = [part.at(np.arange(n)) for part, n in zip(axis.split(), lengths, strict=True)]
+        return axis.with_stamps(parts), (rows + (lengths.cumsum() - lengths)[group])[codes]
+    axis, placed = axis.spread(rows)
+    return axis, placed[codes]
+
+
+def number_rows(
+    count: int, step: float | str | None, episodes: tuple[np.ndarray, np.ndarray] | None = None
+) -> tuple[TimeAxis, np.ndarray]:
+    """The same for a source of `count` rows without times. They are `step` apart if it is given."""
+    if step is not None and (isinstance(step, str) or not 0 < step < np.inf):
+        raise InputError(f"Without times, data.step must be a positive number, not {step!r}.")
+    group = np.zeros(count, int) if episodes is None else episodes[0]
+    order = np.argsort(group, kind="stable")
+    numbers = np.arange(count) - np.searchsorted(group[order], group[order])
+    labels = None if episodes is None else episodes[1][group[order]]
+    axis = TimeAxis(numbers * (step or 1), float(step or 1), "" if step else "rows", labels=labels)
+    return axis, np.argsort(order)
+
+
+def _too_sparse(gaps: np.ndarray, options: ReadOptions) -> bool:
+    """Whether a step that leaves `gaps` of rows is only the precision of uneven times."""
+    if options.episode or options.inputs or options.inputs_path is not None:
+        return bool(np.mean(gaps > 1) > 1 / 3)  # such rows would need inputs made up for them
+    return _median(gaps) > 2 and gaps.sum() + 1 > max(1000, SPARSEST * (len(gaps) + 1))
+
+
+def _refuse_stray(gaps: np.ndarray, name: Callable[[int], str]) -> None:
+    """Refuse uneven times of which the first or last lies far from all the others."""
+    odd = int(gaps.argmax())
+    at_an_end = odd in (0, len(gaps) - 1) and len(gaps) > 3
+    if at_an_end and gaps[odd] > max(100 * _median(gaps), gaps.sum() / 2, 20 * np.sort(gaps)[-2]):
+        raise InputError(
+            f"The gap {name(odd)} is longer than all the others together. Correct the time if it "
+            "is mistyped, or set data.step=uneven to keep it."
+        )
 
 
 def _check_gaps(
-    rows: np.ndarray, width: int, step: str, confirmed: bool, name: Callable[[int], str]
+    gaps: np.ndarray, width: int, step: str, confirmed: bool, name: Callable[[int], str]
 ) -> None:
     """Refuse an axis that cannot fit, or that looks like the work of one mistyped time."""
-    gaps, length = np.diff(rows), rows[-1] + 1
+    count, length = len(gaps) + 1, gaps.sum() + 1
     which, odd = ("shortest", gaps.argmin()) if _median(gaps) > 2 else ("longest", gaps.argmax())
     cause = (
-        f"A step of {step} makes {length:,.0f} times out of the file's {len(rows):,}; "
-        f"the {which} gap is from {name(int(odd))} to {name(int(odd) + 1)}."
+        f"A step of {step} makes {length:,.0f} times out of the file's {count:,}; "
+        f"the {which} gap is {name(int(odd))}."
     )
     require_memory(length * (width + 1), cause, "Correct that time, or set a longer data.step.")
     stray = max(gaps[0], gaps[-1]) > max(100, length / 2)
-    if not confirmed and (stray or length > max(1000, SPARSEST * len(rows))):
+    if not confirmed and (stray or length > max(1000, SPARSEST * count)):
         raise InputError(
             f"{cause} Correct the time if it is mistyped, or set data.step='{step}' to keep "
             f"the gaps ({describe_bytes(8 * length * width)})."
@@ -104,12 +162,12 @@ def _parse_step(step: float | str, stamps: np.ndarray) -> tuple[float, str]:
     return size, unit
 
 
-def _natural_unit(stamps: np.ndarray) -> str:
+def _natural_unit(stamps: np.ndarray, inner: np.ndarray) -> str:
     """Months where each date has its own month and the same place in it, otherwise seconds."""
     if not is_dated(stamps):
         return ""
-    gaps = elapsed(stamps[1:], stamps[:-1])
-    if not len(gaps) or gaps.min() < 27 * DAY or np.diff(month_numbers(stamps)).min() == 0:
+    gaps = elapsed(stamps[inner + 1], stamps[inner])
+    if not len(gaps) or gaps.min() < 27 * DAY or np.diff(month_numbers(stamps))[inner].min() == 0:
         return "seconds"
     scatter = _phase(stamps)[1]
     return "months" if scatter == 0 or (scatter <= 3 * DAY and np.ptp(gaps) > 0) else "seconds"
@@ -129,8 +187,8 @@ def _median(numbers: np.ndarray) -> float:
     return float(np.quantile(numbers, 0.5, method="lower"))
 
 
-def _find_step(offsets: np.ndarray, unit: str, name: Callable[[int], str]) -> float:
-    """The longest step that puts every one of the increasing `offsets` on a row."""
+def _find_step(offsets: np.ndarray, unit: str) -> float | None:
+    """The longest step that puts every one of the increasing `offsets` on a row, if any does."""
     gaps = np.diff(offsets)
     if unit == "months":
         return float(np.gcd.reduce(gaps.astype(np.int64)))
@@ -148,12 +206,4 @@ def _find_step(offsets: np.ndarray, unit: str, name: Callable[[int], str]) -> fl
         decimals = (float(f"{step:.{digits}g}") for digits in range(1, 18))
         return next(size for size in decimals if abs(size - step) <= slack)
     grain = np.gcd.reduce(np.round(np.minimum(gaps, 1e12) * 1e6).astype(np.int64)) / 1e6
-    if gaps.min() <= 4 * grain:  # days 0, 2, 5: no two are neighbours
-        return float(grain)
-    usual = _median(gaps)
-    odd = int(np.argmax(np.abs(gaps / usual - np.maximum(np.round(gaps / usual), 1))))
-    raise InputError(
-        f"The times are not evenly spaced: {name(odd + 1)} comes {describe_step(gaps[odd], unit)} "
-        f"after the one before. Set data.step='{describe_step(usual, unit)}', or another step, to "
-        "move each to the nearest row; or set data.time if these are not the times."
-    )
+    return float(grain) if gaps.min() <= 4 * grain else None  # days 0, 2, 5: no two are neighbours

@@ -1,26 +1,36 @@
-"""A regular time axis: of numbers, of a fixed duration or of calendar months."""
+"""The times of a record: numbers or dates, a step apart or uneven, in one episode or several."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybrida.core.errors import InputError
-
 DAY = 86400.0
+_MONTH = 365.2425 * DAY / 12
+
+
+class Episode(NamedTuple):
+    """One of the independent records in a file: its `label`, and its `rows` among all."""
+
+    label: Any
+    rows: slice
 
 
 @dataclass(frozen=True, eq=False)
 class TimeAxis:
-    """Times that lie one step apart.
+    """The time of each row. Episodes follow one another, and time increases within each.
 
     Attributes:
         stamps: (T,) numbers, datetime64 or cftime dates.
-        step: In `unit`. None where a single time cannot tell it.
+        step: In `unit`; the median gap if `uneven`. None where a single time cannot tell it.
         unit: "seconds" or "months" for dates, "" for numbers, "rows" where there are no times.
         phase: For months, where a stamp lies: a share of the month's length, plus seconds.
         zone: The time zone of a pandas source. The stamps themselves are in UTC.
+        labels: (T,) the episode of each row, from the column `episode_name`; or None.
+        origin: The date from which a model counts days; by default the first of `stamps`.
+        trained_interval: The typical gap of a run in continuous time that these times go to.
     """
 
     stamps: np.ndarray
@@ -30,18 +40,67 @@ class TimeAxis:
     attrs: dict[str, Any] = field(default_factory=dict)
     phase: tuple[float, float] = (0.0, 0.0)
     zone: Any = None
+    uneven: bool = False
+    labels: np.ndarray | None = None
+    episode_name: str = "episode"
+    origin: str | None = None
+    trained_interval: float | None = None
 
-    @classmethod
-    def of_rows(cls, length: int, step: float | str | None) -> "TimeAxis":
-        """The axis of a source that has no times: its rows, `step` apart if that is given."""
-        if step is None:
-            return cls(np.arange(length), 1.0, "rows")
-        if isinstance(step, str) or not 0 < step < np.inf:
-            raise InputError(f"Without times, data.step must be a positive number, not {step!r}.")
-        return cls(step * np.arange(length), float(step), "")
+    def __post_init__(self) -> None:
+        if self.origin is None and len(self.stamps) and is_dated(self.stamps):
+            object.__setattr__(self, "origin", describe_time(self.stamps.min()).split()[0])
+
+    @property
+    def episodes(self) -> tuple[Episode, ...]:
+        """The episodes. A single record is one, with the label None."""
+        if self.labels is None or not len(self.labels):
+            return (Episode(None, slice(0, len(self.stamps))),)
+        starts = [0, *(1 + np.flatnonzero(self.labels[1:] != self.labels[:-1])).tolist()]
+        rows = map(slice, starts, [*starts[1:], len(self.labels)])
+        return tuple(map(Episode, self.labels[starts].tolist(), rows))
+
+    @property
+    def seconds(self) -> float:
+        """The step in seconds for dates, with months of average length; or as it is."""
+        return (self.step or 1) * (_MONTH if self.unit == "months" else 1)
+
+    def take(self, rows: slice | np.ndarray) -> "TimeAxis":
+        """The axis over some of its `rows`."""
+        labels = None if self.labels is None else self.labels[rows]
+        return replace(self, stamps=self.stamps[rows], labels=labels)
+
+    def split(self) -> list["TimeAxis"]:
+        """An axis for each episode."""
+        return [self.take(episode.rows) for episode in self.episodes]
+
+    def with_stamps(self, parts: Sequence[np.ndarray]) -> "TimeAxis":
+        """The same episodes, each with the times of one of `parts`."""
+        labels = self.labels
+        if labels is not None:
+            labels = labels[[e.rows.start for e in self.episodes]].repeat([*map(len, parts)])
+        return replace(self, stamps=np.concatenate(parts), labels=labels)
+
+    def position(self, stamps: np.ndarray) -> np.ndarray:
+        """How many steps each of `stamps` lies after the first time. The inverse of `at`."""
+        return offsets_of(stamps, self.stamps[:1], self.unit) / (self.step or 1)
+
+    def model_times(self) -> np.ndarray:
+        """(T,) the numbers themselves, or for dates the days since `origin`."""
+        if not is_dated(self.stamps):
+            scale = self.trained_interval if self.unit == "rows" else None
+            return self.stamps.astype(np.float64) * (scale or 1)
+        assert self.origin is not None
+        year, month, day = map(int, self.origin.rsplit("-", 2))
+        start, _ = month_bounds(np.array([12 * (year - 1970) + month - 1]), self.stamps)
+        return elapsed(self.stamps, start) / DAY - (day - 1)
+
+    def describe(self, row: int) -> str:
+        """The time of `row` for a message, with its episode."""
+        within = "" if self.labels is None else f" of {self.episode_name} {self.labels[row]}"
+        return f"{self.name} {describe_time(self.stamps[row])}{within}"
 
     def at(self, rows: np.ndarray) -> np.ndarray:
-        """The times of `rows` (k,), which may lie beyond the axis."""
+        """The times of `rows` (k,), counted from the first. They may lie beyond the axis."""
         first, offsets = self.stamps[:1], rows * (self.step or 1)
         if self.unit == "months":
             start, length = month_bounds(month_numbers(first) + offsets.astype(int), first)
@@ -52,13 +111,21 @@ class TimeAxis:
         whole = first.dtype.kind in "iu" and float(self.step or 1).is_integer()
         return first + (offsets.astype(np.int64) if whole else offsets)
 
-    def spread(self, rows: np.ndarray, length: int) -> "TimeAxis":
-        """An axis of `length` times, on which these stamps take `rows` (T,) and gaps the rest."""
-        if length == len(self.stamps):
-            return self
-        stamps = self.at(np.arange(length))
-        stamps[rows] = self.stamps
-        return replace(self, stamps=stamps)
+    def spread(self, rows: np.ndarray) -> tuple["TimeAxis", np.ndarray]:
+        """Put the times on `rows` (T,), counted within each episode, and fill the steps between.
+
+        Returns the longer axis, and the row (T,) of each time on the whole of it.
+        """
+        parts, placed, start = [], [], 0
+        for part, (_, own) in zip(self.split(), self.episodes, strict=True):
+            stamps = part.stamps
+            if (length := rows[own][-1] + 1) > len(stamps):
+                stamps = part.at(np.arange(length))
+                stamps[rows[own]] = part.stamps
+            parts.append(stamps)
+            placed.append(rows[own] + start)
+            start += length
+        return self.with_stamps(parts), np.concatenate(placed)
 
 
 def describe_step(step: float | None, unit: str) -> str:
@@ -95,6 +162,13 @@ def elapsed(stamps: np.ndarray, origin: np.ndarray) -> np.ndarray:
     if stamps.dtype.kind == "M":  # nanoseconds overflow after 292 years
         stamps, origin = stamps.astype("M8[us]"), origin.astype("M8[us]")
     return (stamps - origin).astype("m8[us]") / np.timedelta64(1, "s")
+
+
+def offsets_of(stamps: np.ndarray, origin: np.ndarray, unit: str) -> np.ndarray:
+    """`stamps - origin` in `unit`. Months are whole: each date counts as its month."""
+    if unit == "months":
+        return (month_numbers(stamps) - month_numbers(origin)).astype(np.float64)
+    return elapsed(stamps, origin)
 
 
 def month_numbers(stamps: np.ndarray) -> np.ndarray:

@@ -14,9 +14,9 @@ from hybrida.data.files import format_of, naming, open_netcdf
 from hybrida.data.names import finder, meaning, pair_errors, select, some
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.screening import assign_errors, check_errors, screen
-from hybrida.data.tables.frames import name_columns
 from hybrida.data.tables.loading import load_table
 from hybrida.data.tables.numerals import require_numbers
+from hybrida.data.tables.table import Table
 from hybrida.offline.members import values_of
 
 
@@ -54,7 +54,7 @@ def read_observations(
             frame, notes = _from_netcdf(path), []
         else:
             table = load_table(path, options)
-            frame, notes = name_columns(table.frame, options, ())[0], table.notes
+            frame, notes = Table.of(table.frame, options).frame, table.notes
             options = replace(options, decimal=table.decimal)
         rows = _rows(frame, fields, noise_std, options)
     for column in frame:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,8 +11,11 @@ from hybrida.core.errors import InputError
 from hybrida.data.names import AXES, COUNTERS, TIMES, meaning, role_of, select, some
 from hybrida.data.options import ReadOptions, listed
 
-_KEPT = ("units", "long_name", "standard_name", "axis", "positive", "calendar")
-_UNWRITTEN = 9.969209968386869e36  # NetCDF's default fill
+_KEPT = ("units", "long_name", "standard_name", "axis", "positive", "calendar", "grid_mapping")
+_UNWRITTEN = netCDF4.default_fillvals["f8"]
+_PACKING = {"scale_factor": 1, "add_offset": 0}
+# Before 2025 xarray had only nanoseconds, and gave cftime dates beyond their range.
+_DATES: Any = xr.coders.CFDatetimeCoder(time_unit="us") if hasattr(xr, "coders") else True
 
 
 def decoded(dataset: xr.Dataset) -> xr.Dataset:
@@ -27,11 +31,39 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
     dataset = dataset.assign_coords(
         {n: (dataset[n].dims, dataset[n].to_index().tz_convert(None)) for n in zoned}
     )
+    # "months since 1960" has no exact dates. Such a variable keeps its numbers, and its unit.
+    inexact = {n: v.attrs["units"] for n, v in dataset.variables.items() if not _decodes(v)}
+    dataset = dataset.copy()
+    for variable in dataset.variables.values():  # as decode_coords="all" leaves it
+        if "grid_mapping" in variable.encoding:
+            variable.attrs["grid_mapping"] = variable.encoding.pop("grid_mapping")
+    for name in inexact:
+        del dataset.variables[name].attrs["units"]
+    for name, variable in dataset.variables.items():  # a time that was never written is no date
+        if " since " in str(variable.attrs.get("units")) and name not in dataset.dims:
+            variable.attrs.update(_implicit_fill(variable))
+    dataset = xr.decode_cf(dataset, decode_times=_DATES, decode_timedelta=False)
+    for name, units in inexact.items():
+        dataset.variables[name].attrs["units"] = units
+    return dataset
+
+
+def _decodes(variable: xr.Variable) -> bool:
+    if " since " not in str(variable.attrs.get("units")):
+        return True
     try:
-        coder = xr.coders.CFDatetimeCoder(time_unit="us")
-        return xr.decode_cf(dataset, decode_times=coder, decode_timedelta=False)
-    except (ValueError, OverflowError):  # "months since 1960" has no exact dates: keep the numbers
-        return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+        attrs = variable.attrs | _implicit_fill(variable)
+        xr.decode_cf(xr.Dataset({"_": (variable.dims, variable.data, attrs)}), decode_times=_DATES)
+    except (ValueError, OverflowError):
+        return False
+    return True
+
+
+def _implicit_fill(variable: xr.Variable) -> dict[str, Any]:
+    """The fill value of an undecoded `variable` that declares none, if it holds any."""
+    fill = netCDF4.default_fillvals.get(variable.dtype.str[1:])
+    declared = {"_FillValue", "missing_value"} & {*variable.attrs, *variable.encoding}
+    return {} if declared or not np.any(variable.values == fill) else {"_FillValue": fill}
 
 
 def plain(array: xr.DataArray) -> xr.Variable:
@@ -49,8 +81,16 @@ def descriptions(dataset: xr.Dataset, names: list[str]) -> dict[str, dict[str, A
 
 
 def find_time(dataset: xr.Dataset, options: ReadOptions) -> str:
-    """The name of the time: a one-dimensional variable, or a dimension without a coordinate."""
+    """The name of the time: a variable, or a dimension without a coordinate."""
     lines = [name for name, variable in dataset.variables.items() if variable.ndim == 1]
+    # Stations and episodes may each have times of their own, on a second dimension.
+    sampled = "featureType" in dataset.attrs or options.episode
+    for name, variable in dataset.variables.items():
+        marked = meaning(name) in TIMES or variable.attrs.get("standard_name") == "time"
+        if variable.ndim == 2 and (marked or (sampled and name in [*listed(options.time), "t"])):
+            lines += [name] * bool(
+                sampled or not any(meaning(n) in TIMES for n in [*lines, *dataset.dims])
+            )
     candidates = [str(name) for name in dict.fromkeys([*dataset.dims, *lines])]
     if listed(options.time):
         return select(listed(options.time), candidates, "time")[0]
@@ -60,10 +100,12 @@ def find_time(dataset: xr.Dataset, options: ReadOptions) -> str:
         lambda c: c.dtype.kind == "M" or " since " in str((c.encoding | c.attrs).get("units")),
         lambda c: meaning(c.name) in TIMES,
         lambda c: meaning(c.name) in COUNTERS and c.name in dataset.dims,
+        lambda c: c.name == "t" and (c.name in dataset.coords or bool(options.episode)),
     )
     for test in tests:
         found = [name for name in candidates if test(dataset[name])]
-        if len(found := [name for name in found if name in dataset.dims] or found) == 1:
+        found = [name for name in found if name in dataset.dims] or found
+        if len(found := [name for name in found if dataset[name].ndim == 1] or found) == 1:
             return found[0]
         if found:
             raise InputError(f"{some(found)} could each be the time. Set data.time to one.")
@@ -84,18 +126,61 @@ def position_names(dataset: xr.Dataset, options: ReadOptions) -> list[str]:
     ]
 
 
-def mask_invalid(values: np.ndarray, array: xr.DataArray) -> None:
-    """Apply what CF declares missing and xarray leaves in: unwritten and out-of-range values."""
-    values[values == _UNWRITTEN] = np.nan
-    attrs, packing = array.attrs, array.encoding
-    ends = (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
-    limits = np.asarray(attrs.get("valid_range", ends))
-    if limits.shape != (2,) or limits.dtype.kind not in "iuf":
-        return
-    stated = [attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs]
-    slack = 0.0
-    if "scale_factor" in packing:
-        slack = abs(packing["scale_factor"]) / 2
-        if all(np.asarray(limit).dtype.kind in "iu" for limit in stated):  # in packed units
-            limits = np.sort(limits * float(packing["scale_factor"]) + packing.get("add_offset", 0))
-    values[(values < limits[0] - slack) | (values > limits[1] + slack)] = np.nan
+def masked(array: xr.DataArray) -> xr.DataArray:
+    """`array` with NaN for what NetCDF calls missing and xarray leaves in.
+
+    Those are the values that were never written, and those outside the valid range. Both are told
+    from the numbers as they are stored, before any scale and offset.
+    """
+    if array.dtype.kind not in "iuf":
+        return array
+    attrs, packing = dict(array.attrs), array.encoding
+    stored, unsigned = (
+        np.dtype(packing.get("dtype", array.dtype)),
+        str(packing.get("_Unsigned")).lower(),
+    )
+    kind = (
+        {"true": "u", "false": "i"}.get(unsigned, stored.kind)
+        if stored.kind in "iu"
+        else stored.kind
+    )
+    meant = np.dtype(f"{kind}{stored.itemsize}")
+    scale, offset = (
+        np.float64(np.ravel(packing.get(key, none))[0]) for key, none in _PACKING.items()
+    )
+    values = raw = array.values
+    if (scale, offset) != (1, 0):
+        raw = (values - offset) / scale
+        raw = raw.round() if kind in "iu" else raw
+    missing = np.zeros(values.shape, bool)
+    # xarray applies a declared fill value. Integers in memory have none, unlike those of a file.
+    if kind == "f":
+        missing |= np.abs(raw - _UNWRITTEN) < 1e-6 * _UNWRITTEN
+    elif "_FillValue" not in packing and "dtype" in packing and kind == stored.kind:
+        missing |= raw == netCDF4.default_fillvals[meant.str[1:]]
+    given = [attrs.pop(key, None) for key in ("valid_range", "valid_min", "valid_max")]
+    limits = np.ravel(given[0]) if np.size(given[0]) == 2 else given[1:]
+    for limit, beyond in zip(map(np.ravel, limits), (np.less, np.greater), strict=True):
+        if limit.dtype.kind in "iu" and kind != stored.kind:
+            limit = limit.astype(meant)
+        if limit.dtype.kind == "f" and kind != "f" and (scale, offset) != (1, 0):
+            # Against the conventions, but common: a real limit on integers is in unpacked units.
+            missing |= beyond(values - limit[0], abs(scale) / 2 * (-1 if beyond is np.less else 1))
+        elif limit.dtype.kind in "iuf":
+            slack = (
+                1e-6
+                * (abs(limit[0] * 1.0) + abs(offset / scale))
+                * (kind == "f" and raw is not values)
+            )
+            missing |= beyond(raw, limit[0] + (-slack if beyond is np.less else slack))
+    result = array.copy(
+        deep=False, data=np.where(missing, np.nan, values) if missing.any() else values
+    )
+    result.attrs, result.encoding = attrs, {}
+    return result
+
+
+def grid_mappings(array: xr.DataArray) -> list[str]:
+    """The variables that describe the map projection of `array`."""
+    words = str(array.attrs.get("grid_mapping", "")).split()
+    return [word[:-1] for word in words if word.endswith(":")] or words

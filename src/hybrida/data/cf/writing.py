@@ -35,19 +35,17 @@ def appending(path: str | Path, time: str | None = None) -> Iterator[Callable[[x
     blocks from `Record.to_dataset` carry it.
     """
     with _atomically(Path(path)) as draft:
-        origin: np.ndarray | None = None
+        origins: dict[Hashable, np.ndarray] = {}
 
         def append(block: xr.Dataset) -> None:
-            nonlocal origin
             (name,) = [time] if time else block.encoding.get("unlimited_dims", ["time"])
             dim, block = str(_legal_names(block).get(name, name)), _portable(block)
-            first = origin is None
-            origin = block[dim].values[:1] if origin is None else origin
-            block = _with_numeric_time(block, dim, origin)
+            first = not draft.exists() or not draft.stat().st_size
+            block = _with_numeric_times(block, origins)
             (_begin if first else _extend)(draft, block, dim)
 
         yield append
-        if origin is None:
+        if not draft.exists() or not draft.stat().st_size:
             raise InputError(f"{path}: Nothing was appended.")
 
 
@@ -89,16 +87,22 @@ def _portable(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _with_numeric_time(block: xr.Dataset, dim: str, origin: np.ndarray) -> xr.Dataset:
-    """Dates as seconds since `origin` (1,): left to xarray, each block would pick its own unit."""
-    stamps = block[dim].values
-    if stamps.dtype.kind not in "MO":
-        return block
-    if stamps.dtype.kind == "M":
-        origin = origin.astype("M8[s]")
-    calendar = getattr(origin[0], "calendar", "proleptic_gregorian")
-    attrs = {**block[dim].attrs, "units": f"seconds since {origin[0]}", "calendar": calendar}
-    return block.assign_coords({dim: (dim, elapsed(stamps, origin), attrs)})
+def _with_numeric_times(block: xr.Dataset, origins: dict[Hashable, np.ndarray]) -> xr.Dataset:
+    """Dates as seconds since the `origins` (1,) of each variable, which the first block sets.
+
+    Left to xarray, each block would pick its own unit.
+    """
+    for name, variable in block.coords.variables.items():
+        stamps = variable.values
+        if stamps.size and (stamps.dtype.kind == "M" or hasattr(stamps.flat[0], "calendar")):
+            first = stamps.ravel()[:1]
+            origin = origins.setdefault(
+                name, first.astype("M8[s]") if first.dtype.kind == "M" else first
+            )
+            calendar = getattr(origin[0], "calendar", "proleptic_gregorian")
+            attrs = {**variable.attrs, "units": f"seconds since {origin[0]}", "calendar": calendar}
+            block = block.assign_coords({name: (variable.dims, elapsed(stamps, origin), attrs)})
+    return block
 
 
 def _begin(path: Path, block: xr.Dataset, dim: str) -> None:

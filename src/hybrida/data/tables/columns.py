@@ -1,5 +1,6 @@
 """Work out what each column of a table is for: time, place, value or error."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,8 @@ from hybrida.data.options import ReadOptions, listed
 from hybrida.data.screening import assign_errors
 from hybrida.data.tables.numerals import to_numbers
 
+_ELAPSED = re.compile(r"(t|time|elapsed)[_/].+|.+_time|elapsed|(second|minute|hour|day|year)s")
+
 
 @dataclass
 class Roles:
@@ -22,6 +25,7 @@ class Roles:
 
     Attributes:
         time: One column, a date and a clock time, or year, month, day and so on.
+        episode: The column that tells independent records apart.
         stations: Columns that together name the place.
         quantity: The column that names the variable of each row.
         chosen: The variables to keep among those that `quantity` names; all if empty.
@@ -30,6 +34,7 @@ class Roles:
     """
 
     time: list[str] = field(default_factory=list)
+    episode: str | None = None
     stations: list[str] = field(default_factory=list)
     quantity: str | None = None
     chosen: list[str] = field(default_factory=list)
@@ -50,13 +55,19 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
         wanted, variables = select(variables, columns, "variables"), []
     given_errors = select(listed(options.error), columns, "error")
     given_places = select(listed(options.place), columns, "place")
-    free = without(columns, wanted, given_errors, given_places)
+    episode = select(listed(options.episode), columns, "episode")
+    inputs = [columns[i] for i in map(finder(columns), listed(options.inputs)) if i is not None]
+    inputs += [error for name, error in pair_errors(columns).items() if name in inputs]
+    free = without(columns, wanted, given_errors, given_places, episode, inputs)
 
-    roles = Roles(chosen=variables)
+    roles = Roles(episode=next(iter(episode), None), chosen=variables)
     if listed(options.time):
         roles.time = select(listed(options.time), columns, "time")
     elif options.time is not False:
-        roles.time = _find_time(frame, free, unnamed, options, roles.notes)
+        sample = frame  # times start afresh in each episode, so the longest stands for all
+        if episode and len(usual := frame[episode[0]].mode()):
+            sample = frame[(frame[episode[0]] == usual.iloc[0]).to_numpy(bool, na_value=False)]
+        roles.time = _find_time(sample.drop(columns=episode), free, unnamed, options, roles.notes)
     free = without(free, roles.time)
     if columns[0] in unnamed and columns[0] in free and len(unnamed) < len(columns):
         free.remove(columns[0])  # as pandas and R write them
@@ -65,7 +76,7 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
 
     places = given_places
     if options.place is None and roles.time:
-        places = _find_places(frame, roles.time, free, text, bool(wanted))
+        places = _find_places(frame, episode + roles.time, free, text, bool(wanted))
     _divide_places(frame, places, roles, options)
 
     calendar = [name for name in free if roles.time and meaning(name) in DATE_PARTS]
@@ -102,7 +113,7 @@ def _divide_places(
             roles.stations.append(name)
     if roles.stations and "z" in roles.positions:  # each depth of a profile is its own place
         others = without(places, [roles.positions["z"]])
-        if frame.duplicated(roles.time + others).any():
+        if frame.duplicated(listed(roles.episode) + roles.time + others).any():
             roles.stations.append(roles.positions["z"])
 
 
@@ -113,7 +124,7 @@ def _is_text(column: pd.Series, options: ReadOptions) -> bool:
     if column.dtype.kind in "bMc":
         return True
     numbers, bad = to_numbers(column, options)
-    digits = column[bad].iloc[:50].astype(str).str.match(r"\s*[-+<>~$€£]?\s*\d")
+    digits = column[bad].iloc[:50].astype(str).str.match(r"\s*[-+<>~$€£(]?\s*\d")
     numeral = digits.any() and digits.all() and not looks_like_date(column[bad].iloc[0])
     return bool(bad.any() and np.isnan(numbers).all() and not numeral)
 
@@ -153,6 +164,11 @@ def _find_time(
         if _counts(frame[first], options, 3 if first in unnamed else 8):
             notes.append(f"took {first} as the time; set data.time=false if it is a variable")
             return [first]
+    for name in free:  # uneven times give themselves away only by their name and their order
+        likely = _ELAPSED.fullmatch(meaning(name)) and len(frame) > 3
+        if likely and np.all(np.diff(to_numbers(frame[name], options)[0]) > 0):
+            notes.append(f"took {name} as the time; set data.time=false if it is a variable")
+            return [name]
     return []
 
 

@@ -1,9 +1,6 @@
 """Turn a table, wide or long, into a record."""
 
 import math
-import re
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,44 +8,60 @@ import pandas as pd
 
 from hybrida.core.errors import InputError
 from hybrida.data.dates import parse_times
-from hybrida.data.names import select, some, without
+from hybrida.data.names import finder, select, without
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.record import Record
 from hybrida.data.screening import Where, check_errors, distribute, screen
-from hybrida.data.spacing import regularize, require_memory
+from hybrida.data.spacing import find_time_axis, number_rows, require_memory
 from hybrida.data.tables.columns import Roles, assign_roles
 from hybrida.data.tables.numerals import is_missing, require_numbers, to_numbers
-from hybrida.data.tables.places import find_places, label_rows
-from hybrida.data.timeaxis import TimeAxis
+from hybrida.data.tables.places import as_given, find_places, label_rows
+from hybrida.data.tables.table import Table, row_names
 
 
-def from_table(frame: pd.DataFrame, options: ReadOptions, units: Sequence[str] = ()) -> Record:
-    """Read `frame`, whose index serves only to name rows in messages. `units` go by column."""
-    frame, unnamed, unit_of = name_columns(frame, options, units)
-    roles = assign_roles(frame, options, unnamed)
-    frame = _wanted_rows(frame, roles, options)
-    index = frame.index
-
-    def where(row: int) -> str:
-        return f"{'line' if index.name == 'line' else 'row'} {index[row]}"
-
+def from_table(table: Table, options: ReadOptions) -> Record:
+    """The variables of `table`, other than `options.inputs`."""
+    options = replace(options, decimal=table.decimal or options.decimal)
+    if options.place is None and table.places:
+        options = replace(options, place=without(table.places, listed(options.episode)) or False)
+    roles = assign_roles(table.frame, options, list(table.unnamed))
+    frame = _wanted_rows(table.frame, roles, options)
+    where, typed = row_names(frame), table.decimal is not None
     values, errors = _numbers(frame, roles, options, where)
     kinds, names = _variables(frame, roles, where)
+    episodes = None
+    if roles.episode is not None:
+        codes, labels = label_rows(frame[[roles.episode]], where)
+        episodes = codes, as_given(labels, frame[[roles.episode]], typed)
     if roles.time:
         stamps = _stamps(frame[roles.time], options, where)
-        axis, rows = regularize(stamps, options.step, len(names), where)
-        title = roles.time[0] if len(roles.time) == 1 and roles.time[0] not in unnamed else "time"
-        axis = replace(axis, name=title, zone=getattr(frame[roles.time[0]].dtype, "tz", None))
+        axis, rows = find_time_axis(stamps, options, len(names), where, episodes)
+        alone = len(roles.time) == 1 and roles.time[0] not in table.unnamed
+        title, zone = (
+            roles.time[0] if alone else "time",
+            getattr(frame[roles.time[0]].dtype, "tz", None),
+        )
+        axis = replace(axis, name=title, zone=zone)
     else:
-        axis, rows = TimeAxis.of_rows(len(frame), options.step), np.arange(len(frame))
-    places = find_places(frame, roles, rows, options, where)
+        axis, rows = number_rows(len(frame), options.step, episodes)
+    name = "row" if axis.name in names else axis.name
+    axis = replace(axis, name=name, episode_name=roles.episode or "episode")
+    places = find_places(frame, roles, rows, options, where, typed)
 
     shape = (len(axis.stamps), len(names) // len(roles.values), places.grid.cells.size)
     width = len(names) * shape[2]
     cause = f"{shape[0]:,} times of {width:,} columns make a table of mostly gaps."
     require_memory(shape[0] * width, cause, "Set a longer data.step, or check data.place.")
     slots = np.ravel_multi_index((rows, kinds, places.cells), shape)
-    values, errors = distribute(values, errors, slots, math.prod(shape), options.duplicates, where)
+    values, errors = distribute(
+        values,
+        errors,
+        slots,
+        math.prod(shape),
+        options.duplicates,
+        where,
+        lambda row: axis.describe(rows[row]),
+    )
 
     def by_variable(array: np.ndarray) -> np.ndarray:
         """(T * kinds * cells, value columns) to (T, names * cells)."""
@@ -59,45 +72,14 @@ def from_table(frame: pd.DataFrame, options: ReadOptions, units: Sequence[str] =
         values=by_variable(values),
         errors=None if errors is None else by_variable(errors),
         names=tuple(names),
-        time_axis=replace(axis, name="row") if axis.name in names else axis,
+        time_axis=axis,
         grid=places.grid,
-        attrs={name: {"units": unit_of[name]} for name in names if unit_of.get(name)},
+        attrs={name: table.attrs[name] for name in names if name in table.attrs},
         positions=None if positions is None else np.concatenate([positions] * len(names), axis=-2),
         position_names=places.position_names,
         scattered=places.scattered,
-        notes=tuple(roles.notes),
+        notes=(*table.notes, *roles.notes),
     )
-
-
-def name_columns(
-    frame: pd.DataFrame, options: ReadOptions, units: Sequence[str]
-) -> tuple[pd.DataFrame, list[str], dict[str, str]]:
-    """The frame with a distinct name for each column, the names made up, and the units by name."""
-    flat = (" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns)
-    header = [re.sub(r"^Unnamed: \d+$", "", name.strip()) for name in flat]
-    given = [str(name) for name in listed(options.names)]
-    # Margins and trailing delimiters make columns with neither a name nor content.
-    used = [
-        index
-        for index, name in enumerate(header)
-        if name or len(given) == len(header) or frame.iloc[:, index].notna().any()
-    ]
-    if not used:
-        raise InputError("It holds no columns.")
-    if given and len(given) != len(used):
-        raise InputError(f"data.names has {len(given)} names for {len(used)} columns.")
-    spelt = given or [header[index] for index in used]
-    names = [name or f"column{number}" for number, name in enumerate(spelt, 1)]
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(
-            f"Several columns are called {some(twice)}. Rename them, or set data.names."
-        )
-    unit_of = {
-        name: units[i].strip("()[]").removeprefix("-")
-        for name, i in zip(names, used, strict=True)
-        if i < len(units)
-    }
-    return frame.iloc[:, used].set_axis(names, axis=1), without(names, spelt), unit_of
 
 
 def _wanted_rows(frame: pd.DataFrame, roles: Roles, options: ReadOptions) -> pd.DataFrame:
@@ -112,6 +94,10 @@ def _wanted_rows(frame: pd.DataFrame, roles: Roles, options: ReadOptions) -> pd.
         among = roles.values if labels is None else labels.dropna().unique().tolist()
         roles.chosen = select(roles.chosen, among, "variables")
         frame = frame if labels is None else frame[labels.isin(roles.chosen)]
+    elif roles.quantity and options.inputs:
+        find = finder([str(name) for name in options.inputs])
+        labels = frame[roles.quantity].astype(str).str.strip()
+        frame = frame[~labels.isin([name for name in labels.unique() if find(name) is not None])]
     if frame.empty:
         raise InputError("It holds no rows of numbers.")
     return frame

@@ -17,6 +17,7 @@ MISSING = frozenset(["", "\u2013", "\u2014", *f"{_MISSING_WORDS} {_SPREADSHEET_E
 _SIGN, _EXPONENT = r"[-+\u2212]?", r"(?:[edED][-+]?\d+)?"
 _DIGITS = r"\d[\d.,'\u2019\xa0\u202f]*|[.,]\d+|\d{1,3}( \d{3})+([.,]\d+)?|[iI]nf(inity)?"
 _NUMBER = re.compile(rf"{_SIGN}({_DIGITS}){_EXPONENT}")
+_NEGATIVE = re.compile(r"\(\s*([\d.,' ]*\d)\s*\)|([\d.,' ]*\d)\s?[-\u2212]")
 _EITHER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}[.,]\d{{3}}")  # 1,234: a thousand, or one and a bit?
 _FRACTION = re.compile(rf"{_SIGN}(?:\d*|\d{{1,3}}(?:\D\d{{3}})+)([.,])\d+{_EXPONENT}")
 
@@ -98,6 +99,12 @@ def require_numbers(
     numbers, bad = to_numbers(column, options)
     if bad.any():
         cell = str(column.iloc[row := int(np.argmax(bad))]).strip()
+        if negative := _NEGATIVE.fullmatch(cell):  # as accountants and some loggers write them
+            number = "-" + (negative[1] or negative[2]).strip()
+            raise InputError(
+                f"{cell[:40]!r} in column {column.name!r} at {where(row)} looks like a negative "
+                f"number. If it is, write it as {number}, with the minus sign in front."
+            )
         remedy = "data.decimal" if looks_like_number(cell) else f"data.missing=['{cell[:40]}']"
         raise InputError(
             f"{cell[:40]!r} in column {column.name!r} at {where(row)} is not a number. Correct it, "

@@ -1,8 +1,9 @@
 """Gather the rows of a long table by place: grid cells, stations or moving tracks."""
 
 import math
+import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,15 @@ def label_rows(keys: pd.DataFrame, where: Where) -> tuple[np.ndarray, np.ndarray
     return np.argsort(order)[merged][codes], np.array(labels, dtype=str)[order]
 
 
+def as_given(labels: np.ndarray, keys: pd.DataFrame, typed: bool) -> np.ndarray:
+    """`labels` as numbers if the one column of `keys` held those. In `typed` text, 007 is none."""
+    column = keys.iloc[:, 0]
+    if keys.shape[1] == 1 and column.dtype.kind in "iuf":
+        return labels.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
+    whole = typed and all(re.fullmatch(r"0|-?[1-9]\d{0,17}", label) for label in labels)
+    return labels.astype(np.int64) if whole else labels
+
+
 def _natural(label: str) -> tuple[str, int, str]:
     """Station 2 comes before station 10."""
     stem = label.rstrip("0123456789")
@@ -56,8 +66,12 @@ def find_places(
     rows: np.ndarray,
     options: ReadOptions,
     where: Where,
+    typed: bool,
 ) -> Places:
-    """Arrange the places of `frame`, given the row (N,) of each on the time axis."""
+    """Arrange the places of `frame`, given the row (N,) of each on the time axis.
+
+    `typed` says that the table was text.
+    """
     axes = tuple(role for role in AXES if role in roles.positions)
     if not axes and not roles.stations:
         return Places(Grid(), np.zeros(len(frame), np.int64))
@@ -100,6 +114,9 @@ def find_places(
             positions = np.full((length, size, len(axes)), np.nan)
             positions[rows[~lost], cells[~lost]] = points[~lost].to_numpy()
     grid, _ = Grid.of(xr.DataArray(np.zeros(size), coords, dims=dim), partial=True)
+    if roles.stations:  # they are matched as text, and go back out as they came in
+        ids = as_given(labels, frame[roles.stations], typed)
+        grid = replace(grid, cells=grid.cells.assign_coords({dim: ids}))
     return Places(grid, cells, positions, axes, scattered=bool(axes))
 
 

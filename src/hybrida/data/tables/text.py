@@ -110,7 +110,7 @@ def _read_rows(
         if count != width or "#" in line:
             lines[index] = _repaired(line, numbers[index], width, delimiter)
     # Station 007 and the date 1990.10 must stay as they are written.
-    find = finder(listed(options.place))
+    find = finder([*listed(options.place), *listed(options.episode)])
     textual = [
         column
         for column, name in enumerate(listed(options.names) or names)
