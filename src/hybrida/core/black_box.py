@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError
-from hybrida.core.parameters import as_tensor
 from hybrida.core.timeline import Arguments
 
 Job = Callable[[], Any]
@@ -42,6 +42,9 @@ class BlackBox:
             gets `inputs` as (members, k), and `t` and `dt` as (members, 1).
         locations: The places (m, d) of its outputs, for localisation.
     """
+
+    is_costly = True
+    """No run is spent on probing it."""
 
     def __init__(
         self,
@@ -156,8 +159,9 @@ class BlackBox:
 
     def _numbers(self, answer: Any) -> np.ndarray:
         try:
-            return np.asarray(answer, dtype=float).copy()  # a simulator may reuse its buffer
-        except (TypeError, ValueError):
+            values = as_tensor(answer, "answer").detach().double()
+            return values.numpy().copy()  # a simulator may reuse its buffer
+        except InputError:
             found = type(answer).__name__
             raise InputError(f"{self.name} must return an array of numbers, not {found}.") from None
 

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError, check_choice, check_count, check_positive
-from hybrida.core.parameters import as_tensor
+from hybrida.core.in_place import copying
 from hybrida.core.timeline import Arguments, Spacing
 from hybrida.numerics.integrators import INTEGRATORS
 
@@ -44,6 +45,13 @@ class ODE(nn.Module):
         kinds = [each.kind for each in inspect.signature(self.advance).parameters.values()]
         takes_all = inspect.Parameter.VAR_KEYWORD in kinds
         self._advance_takes = None if takes_all else Arguments.named_by(self.advance)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # An integrator uses each stage's state again after the user's function has had it.
+        super().__init_subclass__(**options)
+        for name in () if cls.__module__.startswith("hybrida.") else ("tendency", "network"):
+            if inspect.isfunction(vars(cls).get(name)):
+                setattr(cls, name, copying(vars(cls)[name]))
 
     def tendency(self, x: Tensor) -> Tensor:
         """The time derivative at `x` (..., n).

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.covariance import Covariance, Scaled, safe_sqrt
 from hybrida.core.errors import InputError, check_count
 from hybrida.core.geometry import Points
-from hybrida.core.parameters import as_tensor, hold
-from hybrida.core.system import Gaussian, StateSpace
+from hybrida.core.parameters import hold
+from hybrida.core.system import StateSpace
 from hybrida.core.timeline import Arguments, Row
 from hybrida.numerics.matrices import beside
 
@@ -33,13 +34,13 @@ def with_coloured_noise(
         raise InputError("The system has no model_noise to colour: give it one.")
     if system.model_noise.varies:
         raise InputError("Coloured noise needs a model_noise that is the same at every row.")
-    n, mean = system.n, system.prior.mean
+    n = system.n
     dynamics = _Coloured(system, correlation, keep_growth)
     cov = _Copies(system.prior.cov, n, [1, 0]) + _Copies(system.model_noise, n, [0, 1])
     return system.replace(
         dynamics=dynamics,
         observe=_Present(system, system.observe_takes),
-        prior=Gaussian(torch.cat([mean, torch.zeros_like(mean)], dim=-1), cov),
+        prior=system.prior.extended(lambda mean: nn.functional.pad(mean, (0, n)), cov),
         model_noise=_FreshNoise(system.model_noise, n, dynamics),
         geometry=_repeated(system.geometry, 2),
     )
@@ -55,14 +56,16 @@ def with_history(
     `inputs`, `t` or `time`, and gets those of the newest row, shaped to broadcast against (..., m).
     """
     n, copies = system.n, check_count("lag", lag) + 1
+    cov = _Copies(system.prior.cov, n, [1] * copies)
     noise, newest = system.model_noise, [1] + [0] * lag
     return StateSpace(
         _Shifted(system, system.dynamics_takes),
         _Recent(observe, n),
-        prior=Gaussian(system.prior.mean.tile(copies), _Copies(system.prior.cov, n, [1] * copies)),
+        prior=system.prior.extended(lambda mean: mean.tile(copies), cov),
         obs_noise=system.obs_noise if obs_noise is None else obs_noise,
         model_noise=None if noise is None else _Copies(noise, n, newest),
         geometry=_repeated(system.geometry, copies),
+        stochastic=system.stochastic,
     )
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hybrida.core.angles import whole_turns
+from hybrida.core.arrays import plain
 from hybrida.core.covariance import Diagonal, Whitener, as_covariance, diagonal_scales
 
 _BLOCK = 2**16
@@ -57,7 +58,9 @@ class Observation:
             scales, log_dets = diagonal_scales(noise.diagonal(y), present)
             series = torch.where(present, block, 0), present, scales, log_dets
             some = present.any(-1).reshape(len(block), -1).all(-1)
-            filled = some.tolist() if y.is_cpu else [False] * len(block)  # only there is it free
+            filled = (
+                some.tolist() if y.is_cpu and plain(some) is some else [False] * len(block)
+            )  # only there is it free
             extra = filled, _normalisation(present, log_dets)
             for values, seen, scale, log_det, full, constant in zip(*series, *extra, strict=True):
                 observation = Observation(

@@ -3,22 +3,11 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hybrida.core.arrays import as_tensor, plain
 from hybrida.core.errors import InputError
-
-
-def as_tensor(value: Any, name: str) -> Tensor:
-    """`value` as a floating tensor. Python numbers keep all their digits, in float64."""
-    if isinstance(value, Tensor):
-        return value if value.is_floating_point() else value.to(torch.get_default_dtype())
-    try:
-        array = np.asarray(value)
-        return torch.from_numpy(array.astype(np.float32 if array.dtype == np.float32 else float))
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number, an array or a tensor, not {value!r}.") from None
 
 
 def hold(module: nn.Module, name: str, value: Any, learn: bool = False) -> None:
@@ -39,7 +28,7 @@ def hold_physical(module: nn.Module, **values: Any) -> None:
     """Keep physical constants as frozen parameters, which `requires_grad_()` makes learnable."""
     for name, value in values.items():
         tensor = as_tensor(value, name)
-        if not tensor.isfinite().all():
+        if not plain(tensor.isfinite()).all():
             raise InputError(f"{name} must be finite, not {value!r}.")
         if not tensor.requires_grad and not isinstance(tensor, nn.Parameter):
             tensor = nn.Parameter(tensor.clone(), requires_grad=False)
@@ -57,9 +46,9 @@ class Positive(nn.Module):
         tensor = as_tensor(value, name)
         zero = zero and not learn
         allowed = (tensor >= 0 if zero else tensor > 0) & tensor.isfinite()
-        if not allowed.all():
+        if not plain(allowed).all():
             wanted = "positive or zero" if zero else "positive"
-            found = tensor.detach()[~allowed].flatten()[0]
+            found = plain(tensor).detach()[~plain(allowed)].flatten()[0]
             raise InputError(f"{name} must be {wanted} and finite, but holds {found:g}.")
         self.learn = learn
         hold(self, "log_value" if learn else "value", tensor.log() if learn else tensor, learn)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor, plain, values_of
 from hybrida.core.errors import InputError
 from hybrida.core.estimate import Belief
-from hybrida.core.parameters import as_tensor
 from hybrida.core.timeline import Spacing, Timeline
 
 REMEMBERED = {"inputs": "last_inputs", "times": "last_times"}
@@ -54,7 +54,7 @@ class Rows:
             inputs = as_tensor(inputs, "inputs").to(y.device)
             parts["inputs"] = inputs.unsqueeze(-1) if inputs.ndim == 1 else inputs
         if times is not None:
-            whole = isinstance(times, Tensor) and not times.is_floating_point()
+            whole = isinstance(times, Tensor) and times.dtype in (torch.int32, torch.int64)
             times = as_tensor(times.double() if whole else times, "times")
             parts["times"] = times.to(y.device).unsqueeze(-1)
         for name, part in parts.items():
@@ -115,7 +115,7 @@ class Rows:
             t = given.double()
             dt = torch.cat([t.diff(dim=-2), torch.zeros_like(t[..., :1, :])], -2)
             _refuse((dt < 0)[..., 0], "times run backwards after", "Sort them.", start - earlier)
-            rounding = 2 * torch.finfo(given.dtype).eps * float(t.detach().abs().max())
+            rounding = 2 * torch.finfo(given.dtype).eps * max(values_of(t.abs().max()))
             columns, spacing = columns | {"t": t, "dt": dt}, Spacing.of(dt[..., :-1, :], rounding)
         elif self.numbers is not None:
             before = self.numbers[..., :1] + torch.arange(-earlier, 0, device=self.y.device)
@@ -188,7 +188,7 @@ _PADDING = (
 
 def _refuse(wrong: Tensor, what: str, remedy: str, start: int = 0) -> None:
     """Raise for the first True in `wrong` (..., T), whose first row is `start`."""
-    if wrong.any():
+    if (wrong := plain(wrong)).any():
         *entry, row = wrong.nonzero()[0].tolist()
         where = f" of batch entry {tuple(entry)}" if entry else ""
         raise InputError(f"{what} row {start + row}{where}. {remedy}")
@@ -202,7 +202,7 @@ def _until_the_end(marked: Tensor) -> Tensor:
 def _forward_filled(part: Tensor) -> Tensor:
     """`part` (..., T, k), with each row of NaN replaced by the last row before it that has none."""
     missing = part.isnan().any(-1, keepdim=True)
-    if part.is_meta or not missing.any():
+    if part.is_meta or not plain(missing).any():
         return part
     index = torch.arange(part.shape[-2], device=part.device).unsqueeze(-1)
     return part.take_along_dim(torch.where(missing, 0, index).cummax(-2).values, -2)

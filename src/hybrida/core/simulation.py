@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor, is_mapped, plain
+from hybrida.core.covariance import TimeVarying
 from hybrida.core.errors import DivergenceError, InputError, check_count
-from hybrida.core.parameters import as_tensor
+from hybrida.core.probe import probe
 from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace, advance
 from hybrida.core.timeline import Arguments
@@ -28,8 +30,8 @@ def rollout(
         inputs: The inputs (..., T, k) of each row. Their batch axes, and those of `times`, are the
             first axes of `x`; members may follow.
     """
-    plain = inputs is None and _is_count(times)
-    if plain and not hasattr(step, "row_arguments"):
+    x = as_tensor(x, "x") if not isinstance(x, Tensor) else x
+    if inputs is None and _is_count(times) and not hasattr(step, "row_arguments"):
         rows: Sequence[int] = range(start, start + times - 1)
     else:
         blank = _blank_rows(times, inputs, x)
@@ -75,8 +77,10 @@ def _with_batch(x: Tensor, batch: Sequence[int]) -> Tensor:
 
 def check_finite(finite: Tensor, what: str, remedy: str, start: int = 0) -> None:
     """Raise for the earliest False in `finite` (..., T), whose first row is at time `start`."""
-    if finite.is_meta or finite.all():
+    if finite.is_meta or plain(finite).all():
         return
+    if is_mapped(finite):
+        raise DivergenceError(f"{what} stopped being finite. {remedy}")
     time, *entry = (~finite).movedim(-1, 0).nonzero()[0].tolist()
     where = f" in batch entry {tuple(entry)}" if entry else ""
     raise DivergenceError(f"{what} stopped being finite at time {start + time}{where}. {remedy}")
@@ -113,7 +117,9 @@ def simulate(
         ) from None
     mean, count = mean.expand(*batch, -1), len(blank)
     system = system.along(blank.map(lambda part: part.expand(*batch, -1, -1)).timeline())
-    system.count_observations(mean)
+    system = system.expecting(system.count_observations(mean), len(batch))
+    if batch:
+        probe(system, mean, 0, repeatable=False)
     with torch.no_grad():
         first = mean + system.prior.cov.sample(mean, generator)
         truth = rollout(lambda x, time: system.noisy_step(x, time, generator), first, count)
@@ -123,6 +129,8 @@ def simulate(
             exact = system.measure(x, time)
             rows.append(exact + system.obs_noise.at(time).sample(exact, generator))
     y = torch.stack(rows, dim=-2)
+    if isinstance(noise := system.obs_noise, TimeVarying):
+        y = y.masked_fill(noise.unknown[:count], torch.nan)
     if blank.times is not None:
         y = y.masked_fill(as_tensor(times, "times").to(y.device).isnan().unsqueeze(-1), torch.nan)
     return truth, y

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from hybrida.core.angles import check_angles, joined
-from hybrida.core.covariance import Covariance, as_covariance
+from hybrida.core.arrays import as_tensor, plain
+from hybrida.core.covariance import Covariance, TimeVarying, as_covariance
 from hybrida.core.errors import InputError
 from hybrida.core.geometry import Points
 from hybrida.core.operators import Identity, Selection
@@ -20,17 +21,46 @@ from hybrida.numerics.random import Randomness, normal
 
 
 class Gaussian(nn.Module):
-    """A normal distribution. `mean` (..., n) may carry batch axes; `cov` is any covariance."""
+    """A normal distribution. `mean` (..., n) may carry batch axes; `cov` is any covariance.
+
+    A list of numbers is held in torch's default dtype, and has all its digits again in float64.
+    """
 
     mean: Tensor
+    _digits: Tensor | None = None
 
     def __init__(self, mean: Any, cov: Any) -> None:
         super().__init__()
-        hold(self, "mean", mean if hasattr(mean, "dtype") else torch.as_tensor(mean))
+        tensor = as_tensor(mean, "The prior's mean")
+        typed = not isinstance(mean, list | tuple) or all(hasattr(part, "dtype") for part in mean)
+        if not typed and not tensor.requires_grad:
+            self._digits, tensor = tensor.double(), tensor.to(torch.get_default_dtype())
+        hold(self, "mean", tensor)
         self.cov = as_covariance(cov, "The prior's cov")
-        if self.mean.ndim == 0 or not self.mean.isfinite().all():
+        if self.mean.ndim == 0 or not plain(self.mean.isfinite()).all():
             raise InputError("The prior's mean must be finite, of shape (..., n); (1,) if scalar.")
         _check_size("The prior's cov", self.cov.size, self.mean.shape[-1], "its mean")
+
+    def mean_in(self, dtype: torch.dtype) -> Tensor:
+        """The mean in `dtype`, with the digits that it was given with."""
+        mean, digits = self.mean, self._digits
+        if digits is None or dtype != torch.float64 or digits.shape != mean.shape:
+            return mean.to(dtype)
+        digits, wide = digits.to(mean.device), mean.double()
+        return wide + torch.where(digits.float() == wide, digits - wide.detach(), 0)
+
+    def extended(self, function: Callable[[Tensor], Tensor], cov: Any) -> "Gaussian":
+        """The Gaussian with `function` of this mean, and the covariance `cov`."""
+        result = Gaussian(function(self.mean), cov)
+        if self._digits is not None:
+            result._digits = function(self.mean_in(torch.float64)).detach()
+        return result
+
+    def _apply(self, *arguments: Any, **options: Any) -> "Gaussian":
+        super()._apply(*arguments, **options)
+        if self._digits is not None and not self.mean.requires_grad and not self.mean.is_meta:
+            self.mean = self.mean_in(self.mean.dtype)  # after .double()
+        return self
 
 
 class StateSpace(nn.Module):
@@ -45,6 +75,8 @@ class StateSpace(nn.Module):
         geometry: Where the variables sit, for localisation.
         angles: The observations that are angles, by position, with their periods: {0: 360}. Their
             residuals go the short way round. The state is not wrapped, and may count whole turns.
+        stochastic: Say so if `dynamics` or `observe` draws random numbers on purpose. Ensemble and
+            particle filters then run it; otherwise it is refused, as a likely mistake.
 
     After the state, `dynamics` and `observe` may name any of these arguments. The tensors broadcast
     against the state. One with a default is passed only if the call has `inputs` or `times`.
@@ -65,6 +97,7 @@ class StateSpace(nn.Module):
         model_noise: Any = None,
         geometry: Points | None = None,
         angles: Mapping[int, float] | None = None,
+        stochastic: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(prior, Gaussian):
@@ -75,6 +108,7 @@ class StateSpace(nn.Module):
         self.obs_noise = obs_noise
         self.model_noise = model_noise
         self.geometry = geometry
+        self.stochastic = stochastic
         self.angles = angles  # type: ignore[assignment]
 
     dynamics: Callable[..., Tensor]
@@ -108,6 +142,8 @@ class StateSpace(nn.Module):
             value = check_angles(value)
         if name == "model_noise" and value is not None:
             _check_size(name, value.size, self.n, "the state")
+            if isinstance(value, TimeVarying) and value.unknown[:-1].any():
+                raise InputError("model_noise holds NaN: give every step a variance, or zero.")
         if name == "geometry" and value is not None:
             _check_size(name, value.size, self.n, "the state")
         super().__setattr__(name, value)
@@ -142,7 +178,7 @@ class StateSpace(nn.Module):
 
     def replace(self, **parts: Any) -> "StateSpace":
         """A system that shares all its parts with this one, except those given."""
-        names = ("dynamics", "observe", "prior", "obs_noise", "geometry", "angles")
+        names = ("dynamics", "observe", "prior", "obs_noise", "geometry", "angles", "stochastic")
         own = {name: getattr(self, name) for name in names}
         own["model_noise"] = _as_given(self.model_noise)
         system = StateSpace(**own | parts)._bound(self.timeline)
@@ -235,8 +271,6 @@ class StateSpace(nn.Module):
         with torch.no_grad():
             predicted = self.measure(x, time)
             _check_size("obs_noise", self.obs_noise.size, predicted.shape[-1], "observe's output")
-            if not (self.obs_noise.at(time).diagonal(predicted) > 0).all():
-                raise InputError("obs_noise must be positive: give every observation a variance.")
         return predicted.shape[-1]
 
     def obs_locations(self, like: Tensor, time: int = 0) -> Tensor:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import is_mapped, values_of
 from hybrida.core.errors import InputError
+from hybrida.core.in_place import Copier
 from hybrida.numerics.matrices import beside
 
 NAMES = ("time", "inputs", "t", "dt")
@@ -34,7 +36,7 @@ class Spacing(NamedTuple):
         """That of the gaps `dt`: the `spacing` that the tensor carries, or else measured."""
         if hasattr(dt, "spacing"):
             return dt.spacing
-        values = np.unique(dt.detach().flatten().tolist())
+        values = np.unique(values_of(dt))
         gaps = tuple(values[values > 0].tolist())
         return cls(gaps, slack, gaps[-1] if gaps else 0.0, len(gaps) < len(values))
 
@@ -103,9 +105,9 @@ class Timeline:
         with torch.enable_grad():  # they are kept, whatever the mode of the first to ask
             rows = list(zip(*(column.unbind(-2) for column in self.columns.values()), strict=True))
         spacings = [self.spacing] * len(rows)
-        if self.spacing is not None and self.exact:
+        if self.spacing is not None and self.exact and not is_mapped(self.columns["dt"]):
             gaps = self.columns["dt"].detach().reshape(-1, len(rows))
-            ends = zip(gaps.amax(0).tolist(), gaps.amin(0).tolist(), strict=True)
+            ends = zip(values_of(gaps.amax(0)), values_of(gaps.amin(0)), strict=True)
             spacings = [self.spacing._replace(longest=a, padded=b == 0) for a, b in ends]
         return [
             Row(self.start + i, dict(zip(self.columns, row, strict=True)), spacings[i])
@@ -121,17 +123,25 @@ class Arguments:
         names, required: Those that it takes, and those of them that have no default.
         interval: For an equation, the time that one call covers if it is given no `dt`.
         whole: It wraps another model, so it is called as function(x, row) and passes the `Row` on.
+        source: The function that does the work in the end, inside any such wrappers.
+        copier: What shields the state from a user's function.
     """
 
     names: frozenset[str] = frozenset()
     required: frozenset[str] = frozenset()
     interval: float | None = None
     whole: bool = False
+    source: Any = field(default=None, compare=False, repr=False)
+    copier: Copier | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, function: Any) -> "Arguments":
         """Those that `function` states, or else those in its signature."""
-        return getattr(function, "row_arguments", None) or cls.named_by(function)
+        takes = getattr(function, "row_arguments", None) or cls.named_by(function)
+        if takes.whole:
+            return takes
+        ours = type(function).__module__.startswith("hybrida.")
+        return replace(takes, source=function, copier=None if ours else Copier())
 
     @classmethod
     def named_by(cls, function: Any) -> "Arguments":
@@ -156,7 +166,12 @@ class Arguments:
         """`function` of `x` (..., n) at row `time`."""
         if self.whole:
             return function(x, time)
-        return function(x, **self.values(x, time)) if self.names else function(x)
+        row = self.values(x, time) if self.names else {}
+        try:
+            return function(x, **row) if self.copier is None else self.copier(function, x, **row)
+        except RuntimeError as error:
+            _explain_dtypes(error, x)
+            raise
 
     def values(self, x: Tensor, time: int) -> dict[str, Any]:
         """The arguments for a call on `x` (..., n) at row `time`, which may be a `Row`."""
@@ -198,3 +213,18 @@ class Arguments:
                 f"The dynamics has a forward of its own that covers {self.interval:g} a call, but "
                 f"the times are {spacing.gaps[0]:g} apart. Let forward take dt, and pass it on."
             )
+
+
+def _explain_dtypes(error: RuntimeError, x: Tensor) -> None:
+    """Raise a plain error if `error` comes from a model whose tensors are not of `x`'s dtype."""
+    text = str(error).lower()
+    if "double" in text and "float" in text and "type" in text:
+        fix = "system.double() and .double() on any tensor that a function closes over"
+        if x.dtype != torch.float64:
+            fix = "y.double(), or system.float()"
+        raise InputError(
+            f"The state is {x.dtype}, which is the wider of y and the prior's mean, but the model "
+            f"holds tensors of another dtype ({error}). Call {fix}."
+            + " Or give y and the prior in float32."
+            * (x.dtype == torch.float64)
+        ) from error

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.covariance import Covariance, Diagonal, as_covariance
 from hybrida.core.errors import InputError
 from hybrida.core.geometry import Points
-from hybrida.core.parameters import as_tensor, hold
+from hybrida.core.parameters import hold
 from hybrida.core.system import Gaussian, StateSpace
 from hybrida.core.timeline import Row
 from hybrida.numerics.matrices import beside
@@ -116,9 +117,13 @@ class Layout:
     def prior(self) -> Gaussian:
         """The joint prior, in which state and unknowns are independent."""
         prior, slots = self._system.prior, self._slots.values()
-        extra = torch.cat([slot.mean.to(prior.mean).tile(slot.copies) for slot in slots])
-        mean = torch.cat([prior.mean, extra.expand(*prior.mean.shape[:-1], -1)], dim=-1)
-        return Gaussian(mean, self._blocks([prior.cov, *(slot.unknown.cov for slot in slots)]))
+
+        def joint(mean: Tensor) -> Tensor:
+            extra = torch.cat([slot.mean.to(mean).tile(slot.copies) for slot in slots])
+            return torch.cat([mean, extra.expand(*mean.shape[:-1], -1)], dim=-1)
+
+        cov = self._blocks([prior.cov, *(slot.unknown.cov for slot in slots)])
+        return prior.extended(joint, cov)
 
     def model_noise(self) -> Covariance | None:
         """The joint model noise: the system's own, and the unknowns' drift."""

@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import DivergenceError, InputError, check_count
 from hybrida.core.estimate import Belief, State
 from hybrida.core.operators import Identity, Selection
-from hybrida.core.parameters import as_tensor
 from hybrida.core.rows import Rows
 from hybrida.core.simulation import check_finite
 from hybrida.core.system import StateSpace
+from hybrida.methods.checks import prepare
 from hybrida.methods.filter import Filter
-from hybrida.methods.method import BLOW_UP, Method, Run, prepare
+from hybrida.methods.method import BLOW_UP, Method, Run
 from hybrida.methods.series import Series, summarise
 from hybrida.numerics.random import Randomness, seeded
 

@@ -5,17 +5,17 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hybrida.core.errors import InputError
+from hybrida.core.errors import DivergenceError
 from hybrida.core.estimate import Belief, Estimate, State
 from hybrida.core.observation import Observation
 from hybrida.core.rows import REMEMBERED, Rows
 from hybrida.core.simulation import check_finite
 from hybrida.core.system import StateSpace
 from hybrida.core.timeline import Timeline
+from hybrida.methods.checks import check_obs_noise, prepare
 from hybrida.methods.footprint import check_fits
 from hybrida.methods.series import Series
 from hybrida.numerics.random import Randomness
@@ -102,6 +102,12 @@ class Method(nn.Module):
     uses_model_noise = True
     """False for a method that takes the model as perfect, and ignores `model_noise`."""
 
+    exact_observations = False
+    """True for a method that takes an `obs_noise` of zero."""
+
+    needs_repeatable_model = False
+    """True for a method that runs a step more than once, and so cannot take a stochastic model."""
+
     rows_remembered = 2
     """The rows whose inputs and times a state keeps: the last, and one more to tell its gap."""
 
@@ -149,17 +155,21 @@ class Method(nn.Module):
                 return Method.forward(
                     self, system, y, state=state, generator=generator, progress=progress
                 )
-        start, earlier = (0, {}) if state is None else (state.time, state.belief)
         system, rows, prior_mean = prepare(self, system, y, inputs, times, state)
+        start, earlier = (0, {}) if state is None else (state.time, state.belief)
         y = rows.y
         if not y.is_meta:
             check_fits(self, system.n, y.shape[-1], y.shape[-2], y, y.shape[:-2].numel())
         run = Run(system, y, prior_mean, start, generator, progress or (lambda rows: None))
         own = {key: value for key, value in earlier.items() if key not in REMEMBERED.values()}
-        series, belief = self.assimilate(run, own or None)
+        try:
+            series, belief = self.assimilate(run, own or None)
+            series.setdefault("filter_mean", series["mean"])
+            self._check_finite(run, series)
+        except DivergenceError:
+            check_obs_noise(self, system, y, start, thorough=True)  # before the model is blamed
+            raise
         belief = belief | rows.remembered(self.rows_remembered, earlier)
-        series.setdefault("filter_mean", series["mean"])
-        self._check_finite(run, series)
         named = {f.name: series.pop(f.name) for f in fields(Estimate) if f.name in series}
         return Estimate(**named, extras=series, state=State(start + y.shape[-2], belief))
 
@@ -194,57 +204,3 @@ class Method(nn.Module):
             parts = [series[k].reshape(*run.y.shape[:-1], -1) for k in names if k in series]
             finite = torch.stack([part.detach().sum(-1) for part in parts]).isfinite().all(0)
             check_finite(finite, f"{type(self).__name__}'s estimate", BLOW_UP, run.start)
-
-
-def prepare(
-    method: Method,
-    system: StateSpace,
-    y: Any,
-    inputs: Any = None,
-    times: Any = None,
-    state: State | None = None,
-) -> tuple[StateSpace, Rows, Tensor]:
-    """Check a call. Gives the system bound to its rows, those rows, and the prior's mean.
-
-    The last two have one batch shape, and the observations and the mean one dtype.
-    """
-    if not isinstance(system, StateSpace):
-        raise InputError(f"Call method(system, y) with a StateSpace, not {type(system).__name__}.")
-    mean = system.prior.mean
-    start, belief = (0, {}) if state is None else (state.time, state.belief)
-    rows = Rows.of(y, inputs, times)
-    rows = rows if isinstance(y, Tensor | Rows) else rows.to(mean.device)
-    y = rows.y
-    if y.device != mean.device:
-        raise InputError(f"y is on {y.device}, the system on {mean.device}. Move one with .to().")
-    if not y.is_meta and y.isinf().any():
-        where = tuple(y.isinf().nonzero()[0].tolist())
-        raise InputError(f"y is infinite at {where}. Mark what was not observed with NaN.")
-    try:
-        batch = np.broadcast_shapes(y.shape[:-2], mean.shape[:-1])
-    except ValueError:
-        raise InputError(
-            f"The batch axes of y, {tuple(y.shape[:-2])}, do not fit those of the prior's mean, "
-            f"{tuple(mean.shape[:-1])}."
-        ) from None
-    if any(value.shape[: len(batch)] != batch for value in belief.values()):
-        raise InputError(f"state comes from a run with another batch shape than {tuple(batch)}.")
-    dtype = torch.promote_types(y.dtype, mean.dtype)
-    mean = mean.to(dtype).expand(*batch, -1)
-    has_rows = y.ndim >= 2 and y.shape[-2] > 0
-    if has_rows:
-        rows = replace(rows, y=y.to(dtype)).map(lambda part: part.expand(*batch, -1, -1))
-        lanes = rows.numbers is not None and system.needs_row_number
-        if lanes and not torch.equal(rows.numbers, Rows(rows.y).numbered(start).numbers):  # type: ignore[arg-type]
-            raise InputError(
-                "This system looks its rows up by the int `time`, so it cannot run on stretches "
-                "that begin elsewhere than at the state's row. Let it take `t` or `inputs` instead."
-            )
-        system = system.along(rows.timeline(start, belief))
-    m = system.count_observations(mean, start)
-    if not has_rows or y.shape[-1] != m:
-        raise InputError(
-            f"y has shape {tuple(y.shape)}, but the system gives {m} observations a time, so y "
-            f"must be (..., T, {m}) with T >= 1. Mark what was not observed with NaN."
-        )
-    return system.expecting(m, len(batch)), rows, mean

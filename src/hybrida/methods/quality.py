@@ -40,6 +40,7 @@ class QualityControl(Method):
             )
         self.method, self.threshold = method, check_positive("threshold", threshold)
         self.uses_model_noise = method.uses_model_noise
+        self.exact_observations = method.exact_observations
 
     @property
     def localization(self) -> Any:

@@ -3,8 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError, check_choice
-from hybrida.core.parameters import as_tensor
 
 
 class Interval(NamedTuple):

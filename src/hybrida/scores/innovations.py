@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.estimate import Estimate
-from hybrida.core.parameters import as_tensor
 from hybrida.core.system import StateSpace
 from hybrida.scores.calibration import check_burn_in
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from hybrida.core.arrays import as_tensor, is_mapped
 from hybrida.core.errors import InputError
-from hybrida.core.parameters import Positive, as_tensor, hold
+from hybrida.core.parameters import Positive, hold
 from hybrida.numerics.gram import IdentityPlusGram
 from hybrida.numerics.matrices import (
     beside,
@@ -166,13 +167,15 @@ class Dense(Covariance):
     def __init__(self, matrix: Any, learn: bool = False) -> None:
         super().__init__()
         matrix = as_tensor(matrix, "matrix")
-        _check_positive_matrix(matrix.detach())
+        if not is_mapped(matrix):
+            _check_positive_matrix(matrix.detach())
         self.learn = learn
         if not learn:
             hold(self, "matrix", matrix)
             # Asked once, so that no draw waits for a GPU. The margin allows for a later .float().
             wide = matrix.detach().double()
-            self._regular = bool((cholesky(wide).diagonal() ** 2 > 1e-4 * wide.diagonal()).all())
+            pivots = cholesky(wide).diagonal() ** 2
+            self._regular = is_mapped(wide) or bool((pivots > 1e-4 * wide.diagonal()).all())
             return
         factor = cholesky(matrix.detach())
         if factor.isnan().any():
@@ -362,23 +365,48 @@ class Scaled(Covariance):
 
 
 class TimeVarying(Covariance):
-    """Independent errors whose variances `var` (T, m) differ from one row to the next."""
+    """Errors that differ by row: `var` holds their variances (T, m), or a matrix (T, m, m) each.
+
+    A variance may be NaN where nothing is observed. As model noise, row k is that of the step to
+    row k + 1.
+    """
+
+    unknown: Tensor
+    matrices: Tensor | None
 
     def __init__(self, var: Any) -> None:
         super().__init__()
         var = as_tensor(var, "var")
-        if var.ndim != 2:
-            raise InputError(f"var must have shape (T, m), not {tuple(var.shape)}.")
-        self.var = Positive("A variance", var)
+        if var.ndim not in (2, 3) or var.shape[2:] not in [(), var.shape[1:2]]:
+            raise InputError(f"var must have shape (T, m) or (T, m, m), not {tuple(var.shape)}.")
+        variances = var if var.ndim == 2 else var.diagonal(dim1=-2, dim2=-1)
+        unknown, matrices = variances.isnan(), None
+        self.var = Positive(
+            "A variance",
+            torch.where(unknown, 1, variances) if unknown.any() else variances,
+            zero=True,
+        )
+        if var.ndim == 3:
+            crossed = unknown.unsqueeze(-1) | unknown.unsqueeze(-2)
+            matrices = torch.where(crossed, identity(var.shape[-1], var), var)
+            for row, matrix in enumerate(matrices.detach()):
+                as_covariance(matrix, f"Row {row} of var")
+        self.register_buffer("unknown", unknown, persistent=False)
+        self.register_buffer("matrices", matrices)
 
     @property
     def size(self) -> int:
         return self.var().shape[-1]
 
-    def at(self, time: int) -> Diagonal:
+    def at(self, time: int) -> Covariance:
         if time >= len(self.var()):
             raise InputError(f"var has {len(self.var())} rows, but row {time} is needed.")
-        return Diagonal(self.var()[time])
+        return Diagonal(self.var()[time]) if self.matrices is None else Dense(self.matrices[time])
+
+    def _scale(self, factor: float) -> None:
+        self.var.scale_(factor)
+        if self.matrices is not None:
+            self.matrices.mul_(factor)
 
 
 def as_covariance(value: Any, name: str) -> Covariance:

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.covariance.forms import Covariance, Dense, LowRank
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.geometry import Grid
-from hybrida.core.parameters import Positive, as_tensor
+from hybrida.core.parameters import Positive
 
 
 class Spectral(Covariance):

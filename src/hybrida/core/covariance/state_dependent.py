@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.covariance.forms import Covariance, Whitener, as_covariance
 from hybrida.core.errors import InputError
-from hybrida.core.parameters import as_tensor
 from hybrida.numerics.random import Randomness
 
 _REACH = 3.0

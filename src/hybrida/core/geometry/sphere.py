@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError, check_positive
 from hybrida.core.geometry.points import Points
-from hybrida.core.parameters import as_tensor
 
 EARTH_RADIUS = 6371.0
 """In km."""

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError
-from hybrida.core.parameters import as_tensor
 
 
 class Bounds(nn.Module):

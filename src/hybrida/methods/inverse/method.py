@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError
 from hybrida.core.geometry import Points
-from hybrida.core.parameters import as_tensor, hold
+from hybrida.core.parameters import hold
 from hybrida.core.system import StateSpace
 from hybrida.methods.inverse.bounds import Bounds
 from hybrida.methods.inverse.problem import (

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.black_box import NO_GRADIENT, BlackBox, opaque
 from hybrida.core.covariance import Covariance, as_covariance
 from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.observation import Observation
-from hybrida.core.parameters import as_tensor
 from hybrida.methods.inverse.bounds import Bounds
 from hybrida.methods.inverse.tapering import Taper
 from hybrida.methods.inverse.valid_members import ValidMembers

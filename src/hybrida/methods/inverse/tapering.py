@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError
 from hybrida.core.geometry import Points
-from hybrida.core.parameters import as_tensor
 
 _BLOCK = 2**19
 """How many entries are held at a time."""

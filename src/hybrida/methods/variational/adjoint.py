@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError
-from hybrida.core.parameters import as_tensor
 from hybrida.numerics.derivatives import Linearisation
 from hybrida.numerics.random import Randomness, normal
 

@@ -27,6 +27,8 @@ class EnVar4D(Var4D):
         options: Those of `Var4D`, other than `controls` and `checkpoint`.
     """
 
+    needs_repeatable_model = False
+
     def __init__(
         self,
         window: int,

@@ -60,6 +60,8 @@ class Var4D(Windowed):
         keep_ensemble: Return the members or the draws in `Estimate.ensemble`.
     """
 
+    needs_repeatable_model = True
+
     def __init__(
         self,
         window: int,
