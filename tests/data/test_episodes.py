@@ -162,6 +162,7 @@ def test_episodes_survive_being_written(tmp_path, dated):
 def test_a_hindcast_lies_on_start_and_lead(tmp_path, sst):
     record = read(sst.sortby("lat", ascending=False))
     mean = record.values[:, None] + np.arange(1, 4)[:, None]
+    (tmp_path / ".a.nc.part").write_text("left by a run that was killed")
     with appending(tmp_path / "a.nc") as append:
         for block in (slice(0, 4), slice(4, 6)):
             append(record.to_hindcast({"": mean[block], "_std": 0 * mean[block]}, block))

@@ -37,15 +37,18 @@ def appending(path: str | Path, time: str | None = None) -> Iterator[Callable[[x
     with _atomically(Path(path)) as draft:
         origins: dict[Hashable, np.ndarray] = {}
 
+        begun = False
+
         def append(block: xr.Dataset) -> None:
+            nonlocal begun
             (name,) = [time] if time else block.encoding.get("unlimited_dims", ["time"])
             dim, block = str(_legal_names(block).get(name, name)), _portable(block)
-            first = not draft.exists() or not draft.stat().st_size
             block = _with_numeric_times(block, origins)
-            (_begin if first else _extend)(draft, block, dim)
+            (_extend if begun else _begin)(draft, block, dim)
+            begun = True
 
         yield append
-        if not draft.exists() or not draft.stat().st_size:
+        if not begun:
             raise InputError(f"{path}: Nothing was appended.")
 
 
