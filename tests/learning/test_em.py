@@ -44,7 +44,10 @@ def test_the_path_density_follows_the_time_and_the_state():
     forecasts = paths[:, :-1] / times[:-1]
     steps = normal(forecasts, 0.3**0.5 * noise.factor(forecasts)).log_prob(paths[:, 1:])
     seen = normal(paths + times, variances[2:].sqrt()).log_prob(y)
-    assert_close(path_log_density(system, paths, y, 2), steps.sum((1, 2)) + seen.sum((1, 2)))
+    assert_close(
+        path_log_density(system, paths.transpose(-3, -2), hd.Rows(y), 2),
+        steps.sum((1, 2)) + seen.sum((1, 2)),
+    )
 
 
 def test_it_recovers_dynamics_and_noise():

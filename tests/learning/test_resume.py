@@ -16,6 +16,7 @@ OBJECTIVES = {
     "online": lambda: learning.Online(hd.EnKF(5), members=8),
     "self_tuning": lambda: learning.SelfTuning(hd.LETKF(5, 1.1, hd.GaspariCohn(1.0))),
     "naive": learning.Regression,
+    "horizon": lambda: learning.ForecastLikelihood(hd.ETKF(5), 3),
 }
 Y = torch.randn(36, 2, generator=seeded())
 # The stop falls inside a pass and between the repeats of EM, and a new pass begins after it.
@@ -56,7 +57,7 @@ def test_the_steps_need_not_be_a_multiple_of_the_checks():
 
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_a_stopped_run_resumes_bit_for_bit(name, tmp_path):
-    history, weights = train(name)
+    history, weights = train(name, checkpoint=tmp_path / "whole.ckpt")
     with pytest.raises(Stop):
         train(name, checkpoint=tmp_path / "run.ckpt", listener=stop)
     steps = []
@@ -64,5 +65,8 @@ def test_a_stopped_run_resumes_bit_for_bit(name, tmp_path):
         name, checkpoint=tmp_path / "run.ckpt", listener=lambda step, _: steps.append(step)
     )
     assert (steps[0], again) == (5, history)
-    assert history.best_step > 4
     assert_close(resumed, weights, rtol=0, atol=0)
+    # The best weights may date from before the stop, so the last ones are compared too.
+    last, whole = (torch.load(tmp_path / f"{each}.ckpt") for each in ("run", "whole"))
+    assert last["global_step"] == 12
+    assert_close(last["state_dict"], whole["state_dict"], rtol=0, atol=0)

@@ -46,17 +46,13 @@ def _square_units(variance: xr.DataArray | xr.Dataset) -> None:
         each.attrs = {"units": f"({each.units})^2"} if "units" in each.attrs else {}
 
 
-def assimilate(
-    method: Callable[..., Estimate],
-    system: StateSpace,
-    y: Any,
-    state: State | None = None,
-    **options: Any,
-) -> Estimate:
-    """Call `method` on the values of `y`, and label its series like `y`."""
+def unlabel(
+    system: StateSpace, y: Any, start: int = 0
+) -> tuple[StateSpace, Tensor, Record, np.ndarray]:
+    """`system` with any errors that `y` states, the values, their record, and their order in it."""
     if system.prior.mean.ndim > 1:
         raise InputError("Labelled observations are one problem: give the prior no batch axes.")
-    record, start = y if isinstance(y, Record) else read(y), state.time if state else 0
+    record = y if isinstance(y, Record) else read(y)
     if (
         match_record := getattr(system, "match_record", None)
     ) is not None:  # a trained run knows its columns
@@ -70,7 +66,19 @@ def assimilate(
     like = system.prior.mean
     if record.errors is not None:
         system = system.replace(obs_noise=error_covariance(record.errors[:, order], start).to(like))
-    estimate = method(system, values.to(like), state=state, **options)
+    return system, values.to(like), record, order
+
+
+def assimilate(
+    method: Callable[..., Estimate],
+    system: StateSpace,
+    y: Any,
+    state: State | None = None,
+    **options: Any,
+) -> Estimate:
+    """Call `method` on the values of `y`, and label its series like `y`."""
+    system, values, record, order = unlabel(system, y, state.time if state else 0)
+    estimate = method(system, values, state=state, **options)
 
     def observed(series: Tensor) -> Any:
         return record.label(as_float64(series)[:, np.argsort(order)])

@@ -10,6 +10,7 @@ from hybrida.core.covariance import Diagonal
 from hybrida.core.errors import InputError, check_count
 from hybrida.core.estimate import State
 from hybrida.core.geometry import Points
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.learning.objectives import Objective, Outcome
 from hybrida.numerics.matrices import cholesky, cholesky_log_det
@@ -30,6 +31,7 @@ class BlockLikelihood(Objective):
     """
 
     lanes = 1
+    takes_episodes = False
 
     def __init__(self, values: int = 500) -> None:
         super().__init__()
@@ -44,13 +46,16 @@ class BlockLikelihood(Objective):
     def forward(
         self,
         system: StateSpace,
-        y: Tensor,
+        y: Tensor | Rows,
         state: State | None = None,
         generator: Randomness = None,
     ) -> Outcome:
         field, start = _field_of(system), 0 if state is None else state.time
         if self.total is None:
             raise InputError("Call prepare(system, y) with the whole training record first.")
+        record = Rows.of(y)
+        y = record.y
+        system.along(record.timeline(start))  # which refuses inputs and uneven times
         if y.shape[:-2].numel() != 1:
             raise InputError(f"BlockLikelihood takes one record at a time, not {tuple(y.shape)}.")
         if isinstance(generator, Sequence):

@@ -10,8 +10,15 @@ from hybrida.core.covariance.state_dependent import StateDependent
 from hybrida.core.errors import InputError, check_count
 from hybrida.core.estimate import State
 from hybrida.core.observation import Observation
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
-from hybrida.learning.objectives import Objective, Outcome, advance_rows, per_observation
+from hybrida.learning.objectives import (
+    Objective,
+    Outcome,
+    advance_rows,
+    measure_rows,
+    per_observation,
+)
 from hybrida.methods.ensemble.cycle import EnsembleFilter
 from hybrida.methods.ensemble.smoothers import EnKS
 from hybrida.numerics.random import Randomness
@@ -48,11 +55,11 @@ class ExpectationMaximisation(Objective):
     def forward(
         self,
         system: StateSpace,
-        y: Tensor,
+        y: Tensor | Rows,
         state: State | None = None,
         generator: Randomness = None,
     ) -> Outcome:
-        if y.shape[-2] < 2:
+        if len(Rows.of(y)) < 2:
             raise InputError("EM regresses each row on the one before: take two or more rows.")
         with torch.no_grad():
             estimate = self.method(system, y, state=_of_filter(state), generator=generator)
@@ -61,60 +68,66 @@ class ExpectationMaximisation(Objective):
         state = State(estimate.state.time, estimate.state.belief | kept)
         return Outcome(self.repeat(system, y, state, 0), state)
 
-    def repeat(self, system: StateSpace, y: Tensor, state: State, turn: int) -> Tensor:
-        loss = -per_observation(state.belief["log_likelihood"], y)
+    def repeat(self, system: StateSpace, y: Tensor | Rows, state: State, turn: int) -> Tensor:
+        rows = Rows.of(y)
+        loss = -per_observation(state.belief["log_likelihood"], rows.y)
         if not torch.is_grad_enabled():
             return loss
-        steps = y.shape[-2] - 1
+        steps = len(rows) - 1
         size = -(-steps // self.repeats)
         first = round(turn * (steps - size) / max(1, self.repeats - 1))
-        paths = state.belief["smoothed"].narrow(-3, first, size + 1).transpose(-3, -2)
-        rows, time = y.narrow(-2, first, size + 1).to(paths), state.time - y.shape[-2] + first
-        density = path_log_density(system, paths, rows, time).mean(-1) * steps / size
-        misfit = -per_observation(density, y)
+        paths = state.belief["smoothed"].narrow(-3, first, size + 1)
+        part, time = rows[first : first + size + 1], state.time - len(rows) + first
+        density = path_log_density(system, paths, part, time).mean(-1) * steps / size
+        misfit = -per_observation(density, rows.y)
         return loss + (misfit - misfit.detach())
 
     @torch.no_grad()
     def warm_up(
-        self, system: StateSpace, y: Tensor, state: State, generator: Randomness = None
+        self, system: StateSpace, y: Tensor | Rows, state: State, generator: Randomness = None
     ) -> State:
-        if y.shape[-2] == 0:
+        if not len(Rows.of(y)):
             return state
         return self.method.filter(system, y, state=_of_filter(state), generator=generator).state
 
 
-def path_log_density(system: StateSpace, paths: Tensor, y: Tensor, time: int = 0) -> Tensor:
-    """log p(path, y | first state), (..., members), of `paths` (..., members, T, n).
+def path_log_density(system: StateSpace, paths: Tensor, rows: Rows, time: int = 0) -> Tensor:
+    """log p(path, y | first state), (..., members), of `paths` (..., T, members, n).
 
-    The rows `y` (..., T, m) begin at `time`.
+    The `rows` (..., T, m) begin at `time`.
     """
-    if system.model_noise is None:
+    if (noise := system.model_noise) is None:
         raise InputError(
             "EM learns from the errors of each step, so the system needs a model_noise: "
             "start from a large one, as in hd.Diagonal(1.0, learn=True)."
         )
-    forecasts, noise = advance_rows(system, paths[..., :-1, :], time), system.model_noise
-    errors, widening = paths[..., 1:, :] - forecasts, paths.new_zeros(())
+    forecasts = advance_rows(system, paths[..., :-1, :, :], rows, time)
+    errors = paths[..., 1:, :, :] - forecasts
+    zeros, scale = torch.zeros_like(errors[..., 0, :]), torch.ones_like(errors)
+    if rows.times is not None:  # the noise is per unit of time, and padding has none
+        gaps = rows.times.diff().unsqueeze(-1).to(errors)
+        zeros = zeros.masked_fill(gaps == 0, torch.nan)
+        scale = scale * gaps.masked_fill(gaps == 0, 1).sqrt().unsqueeze(-1)
     if isinstance(noise, StateDependent):
-        factor = noise.factor(forecasts)
-        errors, widening = errors / factor, factor.log().sum((-2, -1))
-    if system.is_autonomous:
-        predicted = system.measure(paths)
-    else:
-        rows = enumerate(paths.unbind(-2), time)
-        predicted = torch.stack([system.measure(x, t) for t, x in rows], dim=-2)
-    steps = _log_density(errors.new_zeros(errors.shape[-2:]), errors, noise, time)
-    return steps - widening + _log_density(y, predicted, system.obs_noise, time)
+        scale = scale * noise.factor(forecasts)
+    widening = (scale.log() * ~zeros.isnan().unsqueeze(-2)).sum((-3, -1))
+    steps = _log_density(zeros, errors / scale, noise, time) - widening
+    predicted = measure_rows(system, paths, rows, time)
+    return steps + _log_density(
+        rows.y.to(paths), predicted, system.obs_noise, time, system.periods(predicted)
+    )
 
 
-def _log_density(values: Tensor, means: Tensor, noise: Covariance, time: int) -> Tensor:
-    """That of the rows `values` (..., T, m), about each of `means` (..., members, T, m)."""
-    rows = [(values, means.transpose(-3, -2))]
-    if noise.at(0) is not noise:
-        rows = list(zip(values.split(1, -2), rows[0][1].split(1, -3), strict=True))
+def _log_density(
+    values: Tensor, means: Tensor, noise: Covariance, time: int, periods: Tensor | None = None
+) -> Tensor:
+    """That of the rows `values` (..., T, m), about each of `means` (..., T, members, m)."""
+    rows = [(values, means)]
+    if noise.varies:
+        rows = list(zip(values.split(1, -2), means.split(1, -3), strict=True))
     densities = []
     for t, (value, mean) in enumerate(rows, time):
-        observation = Observation.of(value, noise, t)
+        observation = Observation.of(value, noise, t, periods)
         squares = observation.departures(mean).square().sum(-1)
         densities.append(observation.log_density(squares.movedim(-1, 0)).movedim(0, -1))
     return torch.cat(densities, dim=-2).sum(-2)

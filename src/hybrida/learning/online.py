@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.estimate import State
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.core.unknowns import Layout, Unknown
 from hybrida.learning.objectives import FilterLikelihood, Outcome, per_observation
@@ -73,31 +74,33 @@ class Online(FilterLikelihood):
     def forward(
         self,
         system: StateSpace,
-        y: Tensor,
+        y: Tensor | Rows,
         state: State | None = None,
         generator: Randomness = None,
     ) -> Outcome:
         if not self.training:
             return super().forward(system, y, state, generator)
+        rows = Rows.of(y)
+        y = rows.y
         if y.shape[:-2].numel() != 1:
             raise InputError(f"Online learning follows one record, not {tuple(y.shape[:-2])}.")
         if not self.weights.numel():
             self.prepare(system, y)
-        total, rest = y.new_zeros(()), y
+        total, rest = y.new_zeros(()), rows
         if state is None or not state.belief:
-            first = self._filter()(system, y[..., :1, :], state=state, generator=generator)
+            first = self._filter()(system, rows[:1], state=state, generator=generator)
             assert first.log_likelihood is not None
-            total, rest, state = first.log_likelihood, y[..., 1:, :], first.state
-        if rest.shape[-2]:
+            total, rest, state = first.log_likelihood, rows[1:], first.state
+        if len(rest):
             log_likelihood, state = self._learn(system, rest, state, generator)
             total = total + log_likelihood
         return Outcome(-per_observation(total, y), state.detach())
 
     @torch.no_grad()
     def warm_up(
-        self, system: StateSpace, y: Tensor, state: State, generator: Randomness = None
+        self, system: StateSpace, y: Tensor | Rows, state: State, generator: Randomness = None
     ) -> State:
-        if not self.training or y.shape[-2] == 0:
+        if not self.training or not len(Rows.of(y)):
             return super().warm_up(system, y, state, generator)
         return self._filter()(system, y, state=state, generator=generator).state
 
@@ -107,7 +110,7 @@ class Online(FilterLikelihood):
         return larger
 
     def _learn(
-        self, system: StateSpace, y: Tensor, state: State, generator: Randomness
+        self, system: StateSpace, y: Rows, state: State, generator: Randomness
     ) -> tuple[Tensor, State]:
         """Filter states and weights together through `y`, and keep the new weights."""
         learnable, x = _learnable(system), state.belief["ensemble"]
@@ -126,8 +129,8 @@ class Online(FilterLikelihood):
         estimate = Augmented(self._filter(), unknowns)(system, y, state=state, generator=generator)
         joint = estimate.state.belief["ensemble"].detach()
         values = [v.reshape(self.members, -1) for v in layout.values(joint).values()]
-        self.weights, self.seen = torch.cat(values, dim=-1), self.seen + y.shape[-2]
-        rate = (5 * y.shape[-2] / self.seen).clamp(max=1) if self.settle else x.new_ones(())
+        self.weights, self.seen = torch.cat(values, dim=-1), self.seen + len(y)
+        rate = (5 * len(y) / self.seen).clamp(max=1) if self.settle else x.new_ones(())
         with torch.no_grad():
             for parameter, value in zip(learnable.values(), values, strict=True):
                 parameter.lerp_(value.mean(0).view_as(parameter).to(parameter), rate.to(parameter))

@@ -88,7 +88,7 @@ def warn_if_idle(processes: int, lanes: int) -> None:
     if lanes < processes:
         warnings.warn(
             f"Only {lanes} of the {processes} processes can have a lane, so the others add no "
-            "speed. A short record, a system that depends on time, and the online and blocks "
-            "learners limit the lanes.",
+            "speed. A short record, a system that takes the row's number, and the online and "
+            "blocks learners limit the lanes.",
             stacklevel=2,
         )

@@ -19,25 +19,28 @@ class Recipe:
 
     Attributes:
         steps: Optimiser steps.
-        lanes: Parts of the record that are filtered side by side.
+        lanes: Parts of the record, or episodes, that are filtered side by side.
         rows: Rows in a step; gradients are cut between steps. An objective may fix its own.
+            With None, every step takes the whole record, or whole episodes.
         warm_up: Rows without a loss at the start of each pass through the record.
+            Episodes have none: they are scored from their first row.
         optimizer: "soap" or "adam".
         lr: The first learning rate of the weights.
         decay: The factor by which `lr` has fallen, geometrically, at the end.
         noise_lr: The constant rate for the logarithms of variances and other positive values,
             which have orders of magnitude to travel. Both rates go to zero over the last fifth.
         clip: The largest norm of a gradient.
-        validation: The share of the record, at its end, that is held out. With 0, as for a
-            maximum-likelihood fit of a few numbers, the checks score the training rows.
+        validation: The share that is held out: the end of the record, or the last episodes. With 0,
+            as for a maximum-likelihood fit of a few numbers, the checks score the training rows.
         checks: How many times the held-out loss is measured and a checkpoint written.
         patience: Stop after this many checks without a better held-out loss; None never does.
         failures: Stop after this many steps in a row that were not finite.
+        weight_decay: Each step shrinks the weight matrices by this times the learning rate.
     """
 
     steps: int = 1000
     lanes: int = 8
-    rows: int = 8
+    rows: int | None = 8
     warm_up: int = 32
     optimizer: str = "soap"
     lr: float = 1e-2
@@ -48,10 +51,15 @@ class Recipe:
     checks: int = 10
     patience: int | None = None
     failures: int = 20
+    weight_decay: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("steps", "lanes", "rows", "checks", "failures"):
+        for name in ("steps", "lanes", "checks", "failures"):
             check_count(name, getattr(self, name))
+        if self.rows is not None:
+            check_count("rows", self.rows)
+        if self.weight_decay != 0:
+            check_positive("weight_decay", self.weight_decay)
         for name in ("lr", "decay", "noise_lr", "clip"):
             check_positive(name, getattr(self, name))
         check_choice("optimizer", self.optimizer, OPTIMIZERS)
@@ -78,6 +86,8 @@ class Recipe:
             },
         ]
         optimizer = OPTIMIZERS[self.optimizer](groups, betas=BETAS)
+        if self.weight_decay:
+            optimizer.register_step_pre_hook(self._shrink)
 
         def ramps(step: int) -> float:
             return max(0, min(1, (step + 1) / 10, 5 * (1 - step / self.steps)))
@@ -86,3 +96,10 @@ class Recipe:
             return ramps(step) * self.decay ** (step / self.steps)
 
         return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, [decays, ramps])
+
+    @torch.no_grad()
+    def _shrink(self, optimizer: torch.optim.Optimizer, *_: object) -> None:
+        weights = optimizer.param_groups[0]
+        for weight in weights["params"]:
+            if weight.ndim > 1:
+                weight.mul_(1 - weights["lr"] * self.weight_decay)

@@ -10,6 +10,7 @@ from hybrida.core.covariance import Covariance, Diagonal
 from hybrida.core.errors import InputError, check_choice
 from hybrida.core.estimate import State
 from hybrida.core.parameters import Positive
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.learning.objectives import AnalysisForecast, FilterLikelihood, Objective, Outcome
 from hybrida.methods.method import Method
@@ -62,7 +63,7 @@ class SelfTuning(Objective):
     def forward(
         self,
         system: StateSpace,
-        y: Tensor,
+        y: Tensor | Rows,
         state: State | None = None,
         generator: Randomness = None,
     ) -> Outcome:
@@ -70,18 +71,17 @@ class SelfTuning(Objective):
 
     @torch.no_grad()
     def warm_up(
-        self, system: StateSpace, y: Tensor, state: State, generator: Randomness = None
+        self, system: StateSpace, y: Tensor | Rows, state: State, generator: Randomness = None
     ) -> State:
         # Well-tuned settings can keep the track but often not find it, and a lane that never found
         # it would call for far too much caution. So the first rows get generous model noise.
-        early = y.shape[-2] // 4 // (self.rows or 1) * (self.rows or 1)
+        rows = Rows.of(y)
+        early = len(rows) // 4 // (self.rows or 1) * (self.rows or 1)
         if early and not state.belief:
-            loose = system.replace(model_noise=system.prior.cov.scaled(_SEARCHING))
-            state, y = (
-                super().warm_up(loose, y[..., :early, :], state, generator),
-                y[..., early:, :],
-            )
-        return super().warm_up(system, y, state, generator)
+            gap = 1.0 if rows.times is None else float(rows.times.diff().mean()) or 1.0
+            loose = system.replace(model_noise=system.prior.cov.scaled(_SEARCHING / gap))
+            state, rows = super().warm_up(loose, rows[:early], state, generator), rows[early:]
+        return super().warm_up(system, rows, state, generator)
 
     def scored(self, y: Tensor) -> Tensor:
         return self.judge.scored(y)

@@ -13,12 +13,14 @@ from torch import Tensor
 
 from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.estimate import State
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.learning import parallel
 from hybrida.learning.checkpoints import Interrupts
-from hybrida.learning.lanes import Lanes, Stretch
+from hybrida.learning.lanes import Stretch, lengths, observed
 from hybrida.learning.objectives import Objective, Outcome
 from hybrida.learning.recipe import Recipe
+from hybrida.learning.split import Split
 from hybrida.learning.trainer import make_trainer, without_banners
 from hybrida.numerics.random import restore_streams, save_streams, seeded
 from hybrida.surrogates.decoder import Decoder
@@ -42,29 +44,31 @@ class History:
 
 
 class Learner(pl.LightningModule):
-    """Minimises `objective` on the record `y` (T, m), whose last rows are held out.
+    """Minimises `objective` on one record (T, m) or on episodes (E, T, m), with some held out.
 
     A batch is only a tick: the rows follow from the step's number. Each process of a distributed
     run takes its own share of the lanes, and carries their ensembles.
     """
 
     y: Tensor
+    inputs: Tensor | None
+    times: Tensor | None
 
     def __init__(
         self,
         system: StateSpace,
         objective: Objective,
-        y: Tensor,
+        rows: Rows,
         recipe: Recipe,
         seed: int = 0,
         listener: Listener | None = None,
     ) -> None:
         super().__init__()
-        if y.ndim != 2:
-            raise InputError(f"Training takes one record (T, m), not {tuple(y.shape)}.")
         self.system, self.objective, self.recipe, self.seed = system, objective, recipe, seed
         self.listener = listener or (lambda step, losses: None)
-        self.register_buffer("y", y, persistent=False)
+        for name in ("y", "inputs", "times"):
+            part = getattr(rows, name)
+            self.register_buffer(name, None if part is None else part.detach(), persistent=False)
         self.history = History()
         self.best: dict[str, Tensor] = {}
         self.carried: State | None = None
@@ -73,30 +77,20 @@ class Learner(pl.LightningModule):
         for module in self.modules():  # saved values cannot be loaded into an expanded tensor
             for name, buffer in module.named_buffers(recurse=False):
                 setattr(module, name, buffer.contiguous())
-        ahead, share = objective.lookahead, recipe.validation
-        most = len(y) // 8 if share else len(y) - ahead
-        self.rows = objective.rows or min(recipe.rows, max(1, most))
-        self.held = max(round(share * len(y)), self.rows + ahead) if share else 0
-        if len(y) < self.held + self.rows + ahead:
-            raise InputError(f"{len(y)} rows are too few to train on and to hold some out.")
+        self.split = Split(rows, objective, recipe)
+        y = self.split.training(rows).y
+        y = y if y.ndim == 2 else y[torch.arange(y.shape[1]).to(y.device) < lengths(y)[:, None]]
         with torch.no_grad():
-            if isinstance(system.observe, Decoder) and not system.observe.started:
-                system.observe.start_from(y[: len(y) - self.held])
-            objective.prepare(system, y[: len(y) - self.held])
+            for part in system.modules():
+                if isinstance(part, Decoder) and not part.started:
+                    part.start_from(y)
+            objective.prepare(system, y)
 
     def on_fit_start(self) -> None:
-        recipe, ahead, rows, y = self.recipe, self.objective.lookahead, self.rows, self.y
-        # A system that depends on time cannot be at several times at once.
-        lanes = recipe.lanes if self.system.is_autonomous else 1
-        trained, held = min(lanes, self.objective.lanes or lanes), self.held or len(y)
-        self.lanes = Lanes(y[: len(y) - self.held], trained, rows, recipe.warm_up, ahead, self.seed)
-        warm_up = min(self.lanes.warm_up, (held - ahead) // rows * rows)
-        self.held_from = max(0, len(y) - held - warm_up)
-        self.held_lanes = Lanes(y[self.held_from :], lanes, rows, warm_up, ahead)
-        if y[-held:].isnan().all():
-            raise InputError(f"The last {held} rows, held out for validation, hold no observation.")
         if self.trainer.world_size > 1:
             parallel.share_buffers(self)
+        rows, one_lane = Rows(self.y, self.inputs, self.times), self.system.needs_row_number
+        self.lanes, self.held_lanes = self.split.stretches(rows, one_lane, self.seed)
         if self.global_rank == 0:
             parallel.warn_if_idle(self.trainer.world_size, self.lanes.lanes)
 
@@ -104,38 +98,51 @@ class Learner(pl.LightningModule):
         step, rank, processes = self.global_step, self.global_rank, self.trainer.world_size
         share = parallel.lanes_of(rank, processes, self.lanes.lanes)
         number, turn = divmod(step, self.objective.repeats)
-        y, time, lead_in = self.lanes[number]
-        stretch = Stretch(y[share], time, None if lead_in is None else lead_in[share])
+        rows, time, lead_in, importance = self.lanes[number]
+        mine = (None if r is None else r.map(lambda part: part[share]) for r in (rows, lead_in))
+        stretch = Stretch(next(mine), time, next(mine))  # type: ignore[arg-type]
         # Seeded by step and lane, so that neither a restart nor more processes change a draw.
         lanes = range(self.lanes.lanes)[share]
         generators = [seeded(self.seed, 0, step, lane, device=self.device) for lane in lanes]
         try:
             if turn and self.carried is not None:
-                loss = self.objective.repeat(self.system, stretch.y, self.carried, turn)
+                loss = self.objective.repeat(
+                    self.system, self._plain(stretch.rows), self.carried, turn
+                )
             else:
                 loss, self.carried = self._advance(stretch, self.carried, generators)
         except DivergenceError:
             # Every process must still join the backward pass; the step is dropped after it.
             loss, self.carried = self._placeholder() * math.nan, None
-        if self.objective.by_gradient and not loss.requires_grad:
+        if not loss.requires_grad and self.objective.by_gradient and self._scored(stretch):
             raise InputError("The loss does not depend on anything learnable in the system.")
         if processes > 1:  # DDP waits for a gradient of every weight, even an unused one
-            counts = (~self.objective.scored(y).isnan()).sum((-2, -1))
+            counts = (~self.objective.scored(rows.y).isnan()).sum((-2, -1))
             weight = parallel.weight_of(rank, processes, counts)
             loss = weight.to(loss) * loss + 0 * self._placeholder()
+        loss = loss * importance
         self._losses.append(loss.detach())
         return loss if loss.requires_grad else None
+
+    def _scored(self, stretch: Stretch) -> int:
+        return observed(self.objective.scored(stretch.rows.y))
 
     def _placeholder(self) -> Tensor:
         """A number that depends on everything learnable."""
         return torch.stack([p.sum() for p in self._learnable()]).sum()
 
     def _advance(self, stretch: Stretch, state: State | None, generator: Any) -> Outcome:
-        y, time, lead_in = stretch
+        rows, time, lead_in, _ = stretch
         if lead_in is not None:
-            start = State(time - lead_in.shape[-2])
-            state = self.objective.warm_up(self.system, lead_in, start, generator)
-        return self.objective(self.system, y, state or State(time), generator)
+            start = State(time - len(lead_in))
+            state = self.objective.warm_up(self.system, self._plain(lead_in), start, generator)
+        return self.objective(self.system, self._plain(rows), state or State(time), generator)
+
+    def _plain(self, rows: Rows) -> Tensor | Rows:
+        """`rows`, as a mere tensor if the system needs nothing else of them."""
+        system = self.system
+        clocked = "t" in (system.dynamics_takes | system.observe_takes).required
+        return rows if clocked or self.inputs is not None or self.times is not None else rows.y
 
     def _learnable(self) -> list[Tensor]:
         return [p for p in self.parameters() if p.requires_grad]
@@ -193,9 +200,8 @@ class Learner(pl.LightningModule):
         try:
             for number in range(self.held_lanes.per_pass):
                 stretch = self.held_lanes[number]
-                stretch = stretch._replace(time=stretch.time + self.held_from)
                 loss, state = self._advance(stretch, state, generator)
-                seen = int((~self.objective.scored(stretch.y).isnan()).sum())
+                seen = self._scored(stretch)
                 total, count = total + float(loss) * seen, count + seen
         except DivergenceError:
             return math.inf
@@ -235,7 +241,7 @@ class Learner(pl.LightningModule):
 def fit(
     system: StateSpace,
     objective: Objective,
-    y: Tensor,
+    rows: Rows,
     recipe: Recipe,
     seed: int,
     checkpoint: Path | None,
@@ -243,7 +249,7 @@ def fit(
     options: dict[str, Any],
 ) -> History:
     """See `hybrida.learning.fit`."""
-    learner = Learner(system, objective.train(), y, recipe, seed, listener)
+    learner = Learner(system, objective.train(), rows, recipe, seed, listener)
     device, epochs = learner.y.device, min(recipe.checks, recipe.steps)
     with without_banners(), Interrupts() as interrupts:
         trainer = make_trainer(options, epochs, device, checkpoint)

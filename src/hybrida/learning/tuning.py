@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hybrida.core.errors import DivergenceError
 from hybrida.core.estimate import State
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Method
@@ -21,7 +22,7 @@ _WORTH_A_MOVE = 5e-5
 def prediction_loss(
     method: Method,
     system: StateSpace,
-    y: Tensor,
+    y: Tensor | Rows,
     lanes: int,
     warm_up: int,
     seed: int = 0,
@@ -31,23 +32,28 @@ def prediction_loss(
 
     A filter is judged by its likelihood, and any other method by its squared error, both for
     each observed value. The record is cut into at most `lanes` parts, each scored
-    after `warm_up` rows. Its first row is at time `start`.
+    after `warm_up` rows. Its first row is at time `start`. Episodes (E, T, m) are scored whole.
     """
-    warm_up = min(warm_up, len(y) // 4)
-    lanes = min(lanes, max(1, len(y) // max(4 * warm_up, 1))) if system.is_autonomous else 1
-    rows = (len(y) - warm_up) // lanes
-    parts = y.unfold(0, rows + warm_up, rows).mT
+    record = Rows.of(y)
+    if record.y.ndim > 2:
+        parts, warm_up = record, 0
+    else:
+        warm_up = min(warm_up, len(record) // 4)
+        most = 1 if system.needs_row_number else max(1, len(record) // max(4 * warm_up, 1))
+        rows = (len(record) - warm_up) // min(lanes, most)
+        starts = torch.arange((len(record) - warm_up) // rows) * rows
+        parts = record.numbered(start).take(starts, rows + warm_up)
+    y = parts.y
     try:
-        estimate = method(
-            system, parts, state=State(start), generator=seeded(seed, device=y.device)
-        )
+        generator = seeded(seed, device=y.device)
+        estimate = method(system, parts, state=State(start), generator=generator)
     except DivergenceError:
         return math.inf
     if isinstance(method, Filter) and estimate.log_likelihoods is not None:
-        count = (~parts[:, warm_up:].isnan()).sum().clamp(min=1)
-        return -float(estimate.log_likelihoods[:, warm_up:].double().sum() / count)
-    errors = (estimate.predicted_mean - parts).square() / system.obs_noise.at(0).diagonal(y)
-    return float(errors[:, warm_up:].nanmean()) / 2
+        count = (~y[..., warm_up:, :].isnan()).sum().clamp(min=1)
+        return -float(estimate.log_likelihoods[..., warm_up:].double().sum() / count)
+    errors = (estimate.predicted_mean - y).square() / system.obs_noise.at(0).diagonal(y)
+    return float(errors[..., warm_up:, :].nanmean()) / 2
 
 
 def compass_search(

@@ -113,13 +113,7 @@ class Method(nn.Module):
 
     def __call__(self, system: StateSpace, y: Any, **options: Any) -> Estimate:
         """Call `forward`. A pandas or xarray object, or a `Record`, gives labelled series."""
-        # Told by the name of its class, so that tensors never cause those packages to load.
-        packages = {kind.__module__.partition(".")[0] for kind in type(y).__mro__}
-        if (
-            packages & {"pandas", "xarray", "hybrida"}
-            and isinstance(system, StateSpace)
-            and not isinstance(y, Rows)
-        ):
+        if is_labelled(y) and isinstance(system, StateSpace):
             from hybrida.data.labelled import assimilate
 
             return assimilate(super().__call__, system, y, **options)
@@ -204,3 +198,10 @@ class Method(nn.Module):
             parts = [series[k].reshape(*run.y.shape[:-1], -1) for k in names if k in series]
             finite = torch.stack([part.detach().sum(-1) for part in parts]).isfinite().all(0)
             check_finite(finite, f"{type(self).__name__}'s estimate", BLOW_UP, run.start)
+
+
+def is_labelled(y: Any) -> bool:
+    """Whether `y` is a pandas or xarray object, or a `Record`."""
+    # Told by the name of its class, so that tensors never cause those packages to load.
+    packages = {kind.__module__.partition(".")[0] for kind in type(y).__mro__}
+    return bool(packages & {"pandas", "xarray", "hybrida"}) and not isinstance(y, Rows)

@@ -5,7 +5,7 @@ from hybrida.models.burgers import Burgers
 from hybrida.models.ekman import Ekman
 from hybrida.models.kuramoto import KuramotoSivashinsky
 from hybrida.models.laser import Intensity, Laser
-from hybrida.models.lorenz import Lorenz63, Lorenz96
+from hybrida.models.lorenz import ForcedLorenz63, Lorenz63, Lorenz96
 from hybrida.models.oscillator import AnharmonicOscillator
 from hybrida.models.quasi_geostrophic import QuasiGeostrophic
 from hybrida.models.reservoir import Reservoir
@@ -18,6 +18,7 @@ __all__ = [
     "AnharmonicOscillator",
     "Burgers",
     "Ekman",
+    "ForcedLorenz63",
     "Intensity",
     "KuramotoSivashinsky",
     "Laser",

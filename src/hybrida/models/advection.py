@@ -35,8 +35,8 @@ class Advection(ODE):
     def tendency(self, x: Tensor) -> Tensor:
         return _filter(x, self._rates(x))
 
-    def advance(self, x: Tensor) -> Tensor:
-        return _filter(x, torch.exp(self._rates(x) * (self.dt * self.steps)))
+    def advance(self, x: Tensor, dt: Tensor | None = None) -> Tensor:
+        return _filter(x, torch.exp(self._rates(x) * (self.dt * self.steps if dt is None else dt)))
 
     def _rates(self, x: Tensor) -> Tensor:
         frequencies = torch.fft.rfftfreq(x.shape[-1], dtype=torch.float64, device=x.device)

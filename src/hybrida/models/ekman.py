@@ -68,13 +68,13 @@ class Ekman(ODE):
         """The Ekman spiral (2 * levels,)."""
         return self._spiral(*self._operators(self.drag)).flatten()
 
-    def advance(self, x: Tensor) -> Tensor:
+    def advance(self, x: Tensor, dt: Tensor | None = None) -> Tensor:
         # Mixing and turning commute, and carry the departure from the spiral.
-        time = self.dt * self.steps
+        time = x.new_full((1,), self.dt * self.steps) if dt is None else dt
         mixing, push = self._operators(x)
         spiral = self._spiral(mixing, push)
         departure = x.unflatten(-1, (2, self.levels)) - spiral
-        u, v = (departure @ torch.linalg.matrix_exp(mixing * time)).unbind(-2)
+        u, v = (departure @ torch.linalg.matrix_exp(mixing * time.unsqueeze(-1))).unbind(-2)
         angle = self.coriolis.to(x) * time
         turned = [angle.cos() * u + angle.sin() * v, angle.cos() * v - angle.sin() * u]
         return torch.cat(turned, dim=-1) + spiral.flatten()

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import check_count, check_positive
 from hybrida.core.parameters import hold_physical
-from hybrida.numerics.integrators import ETDRK4
+from hybrida.numerics.integrators import exponential_steps
 
 
 class KuramotoSivashinsky(ODE):
@@ -40,17 +40,15 @@ class KuramotoSivashinsky(ODE):
         rates, flux = self._spectra(waves, x.shape[-1])
         return torch.fft.irfft(rates.to(x) * waves + flux * torch.fft.rfft(x * x), x.shape[-1])
 
-    def advance(self, x: Tensor) -> Tensor:
+    def advance(self, x: Tensor, dt: Tensor | None = None) -> Tensor:
         n, waves = x.shape[-1], torch.fft.rfft(x)
         rates, flux = self._spectra(waves, n)
-        scheme = ETDRK4(rates, self.dt, waves.dtype)
 
         def advection(waves: Tensor) -> Tensor:
             return flux * torch.fft.rfft(torch.fft.irfft(waves, n).square())
 
-        for _ in range(self.steps):
-            waves = scheme.step(advection, waves)
-        return torch.fft.irfft(waves, n)
+        lengths = [length for _, length in self.substeps(None, dt)]
+        return torch.fft.irfft(exponential_steps(rates, advection, waves, lengths), n)
 
     def _spectra(self, waves: Tensor, n: int) -> tuple[Tensor, Tensor]:
         """Each wave's linear growth rate, and the factor that turns u^2 into -u u_x."""

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import InputError, check_positive
 from hybrida.core.parameters import hold, hold_physical
-from hybrida.numerics.integrators import INTEGRATORS
+from hybrida.core.timeline import Arguments
 
 
 class Laser(ODE):
@@ -48,10 +48,9 @@ class Laser(ODE):
     def tendency(self, x: Tensor) -> Tensor:
         return _quadratic(x, *self._matrices(x))
 
-    def advance(self, x: Tensor) -> Tensor:
+    def advance(self, x: Tensor, dt: Tensor | None = None) -> Tensor:
         matrices = self._matrices(x)
-        for _ in range(self.steps):
-            x = INTEGRATORS[self.integrator](lambda v: _quadratic(v, *matrices), x, self.dt)
+        x = self.integrate(lambda v: _quadratic(v, *matrices), x, Arguments(), dt=dt)
         return torch.where(x[..., :1] < 0, x * x.new_tensor([-1, -1, 1]), x)
 
     def equations(self) -> str:

@@ -1,10 +1,12 @@
 """Lorenz's two chaotic test models."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from hybrida.core.dynamics import ODE
-from hybrida.core.errors import check_count
+from hybrida.core.errors import InputError, check_count
 from hybrida.core.parameters import hold_physical
 from hybrida.numerics.integrators import INTEGRATORS
 from hybrida.numerics.rings import shifted
@@ -44,6 +46,28 @@ class Lorenz63(ODE):
 
     def _rates(self, a: Tensor, b: Tensor, c: Tensor) -> list[Tensor]:
         return [self.sigma * (b - a), a * (self.rho - c) - b, a * b - self.beta * c]
+
+
+class ForcedLorenz63(Lorenz63):
+    """Lorenz-63, pushed by up to three inputs u: `gain` u[i] is added to the rate of variable i.
+
+    With two, it is the model of Palmer, "A nonlinear dynamical perspective on climate prediction".
+    Other arguments are those of `Lorenz63`.
+    """
+
+    gain: Tensor
+
+    def __init__(
+        self, dt: float = 0.01, steps: int = 1, *, gain: Tensor | float = 1.0, **constants: Any
+    ) -> None:
+        super().__init__(dt, steps, **constants)
+        hold_physical(self, gain=gain)
+
+    def tendency(self, x: Tensor, inputs: Tensor) -> Tensor:  # type: ignore[override]
+        if (count := inputs.shape[-1]) > 3:
+            raise InputError(f"ForcedLorenz63 takes at most three inputs, not {count}.")
+        push = torch.nn.functional.pad(self.gain.to(x) * inputs, (0, 3 - count))
+        return super().tendency(x) + push
 
 
 class Lorenz96(ODE):

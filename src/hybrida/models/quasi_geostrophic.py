@@ -69,9 +69,9 @@ class QuasiGeostrophic(ODE):
         waves = sines @ rate @ sines * (-1 / (squares + squares.unsqueeze(-1) + self.froude.to(x)))
         return _walled(sines @ waves @ sines).flatten(-2)
 
-    def advance(self, x: Tensor) -> Tensor:
+    def advance(self, x: Tensor, **row: Tensor) -> Tensor:
         inside = x.unflatten(-1, (self.size, self.size))[..., 1:-1, 1:-1]
-        return super().advance(_walled(inside).flatten(-2))
+        return super().advance(_walled(inside).flatten(-2), **row)
 
 
 def _walled(inside: Tensor) -> Tensor:

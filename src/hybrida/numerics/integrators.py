@@ -1,7 +1,7 @@
 """One-step schemes for dx/dt = tendency(x), with states of shape (..., n)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ class ETDRK4:
     does not limit the step `dt`. The weights are worked out in float64 and held in `dtype`.
     """
 
-    def __init__(self, rates: Tensor, dt: float, dtype: torch.dtype) -> None:
+    def __init__(self, rates: Tensor, dt: Tensor | float, dtype: torch.dtype) -> None:
         centre = dt * rates.double()
         # Each weight's formula loses all its digits near zero. Its mean over a circle in the
         # complex plane is the same number, and loses none (Kassam and Trefethen).
@@ -65,3 +65,15 @@ class ETDRK4:
         k4 = nonlinear((self._half_decay * midway).addcmul(self._stage, 2 * k3 - k1))
         v = (self._decay * v).addcmul(self._first, k1)
         return v.addcmul(self._middle, k2 + k3).addcmul(self._last, k4)
+
+
+def exponential_steps(
+    rates: Tensor, nonlinear: Tendency, v: Tensor, lengths: Iterable[Tensor | float]
+) -> Tensor:
+    """Advance `v` (..., k) by a step of `ETDRK4` for each of `lengths`: numbers, or (..., 1)."""
+    last = None
+    for length in lengths:
+        if length is not last:
+            scheme, last = ETDRK4(rates, length, v.dtype), length
+        v = scheme.step(nonlinear, v)
+    return v

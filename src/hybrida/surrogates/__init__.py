@@ -3,11 +3,15 @@
 from hybrida.surrogates.base import Surrogate
 from hybrida.surrogates.decoder import Decoder
 from hybrida.surrogates.dense import MLP, Linear, Quadratic
+from hybrida.surrogates.error_state import with_error_state
 from hybrida.surrogates.field import Field
 from hybrida.surrogates.field_system import field_system
+from hybrida.surrogates.gated import Gated
 from hybrida.surrogates.hybrid import Hybrid
 from hybrida.surrogates.polynomial import Polynomial
+from hybrida.surrogates.prior import LearnedPrior
 from hybrida.surrogates.season import Season
+from hybrida.surrogates.seasonal_mean import SeasonalMean, with_season
 from hybrida.surrogates.stencil import CNN, Bilinear, LinearConv
 from hybrida.surrogates.stiff import Semilinear
 
@@ -17,13 +21,18 @@ __all__ = [
     "Bilinear",
     "Decoder",
     "Field",
+    "Gated",
     "Hybrid",
+    "LearnedPrior",
     "Linear",
     "LinearConv",
     "Polynomial",
     "Quadratic",
     "Season",
+    "SeasonalMean",
     "Semilinear",
     "Surrogate",
     "field_system",
+    "with_error_state",
+    "with_season",
 ]

@@ -27,7 +27,7 @@ def zero_linear(inputs: int, outputs: int, bias: bool = True) -> nn.Linear:
 
 
 class Linear(Surrogate):
-    """A dense affine map. Other options are those of `Surrogate`.
+    """A dense affine map of the state and any inputs. Other options are those of `Surrogate`.
 
     The last `delays` variables start out as delayed copies of the first ones. That gives a hidden
     state a meaning from the first step on, which training is then free to change.
@@ -35,10 +35,10 @@ class Linear(Surrogate):
 
     def __init__(self, n: int, *, delays: int = 0, **options: Any) -> None:
         super().__init__(n, **options)
-        self.linear = zero_linear(n, n)
+        self.linear = zero_linear(n + self.input_count, n)
         if check_count("delays", delays, 0):
             with torch.no_grad():
-                self.linear.weight[-delays:] = torch.eye(delays, n) - torch.eye(n)[-delays:]
+                self.linear.weight[-delays:, :n] = torch.eye(delays, n) - torch.eye(n)[-delays:]
 
     def network(self, z: Tensor) -> Tensor:
         return self.linear(z)
@@ -49,18 +49,19 @@ class MLP(Linear):
 
     def __init__(self, n: int, hidden: Sequence[int] = (64, 64), **options: Any) -> None:
         super().__init__(n, **options)
-        self.layers = perceptron(n, hidden, n)
+        self.layers = perceptron(n + self.input_count, hidden, n)
 
     def network(self, z: Tensor) -> Tensor:
         return self.linear(z) + self.layers(z)
 
 
 class Quadratic(Linear):
-    """An affine map plus all products of two variables: O(n^3) weights, for small systems."""
+    """An affine map plus all products of two variables or inputs: O(n^3) weights."""
 
     def __init__(self, n: int, **options: Any) -> None:
         super().__init__(n, **options)
-        self.products = nn.Parameter(torch.zeros(n, n, n))
+        factors = n + self.input_count
+        self.products = nn.Parameter(torch.zeros(n, factors, factors))
 
     def network(self, z: Tensor) -> Tensor:
         pairs = (z.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)

@@ -1,13 +1,15 @@
 """Physics with a learned correction."""
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import InputError
+from hybrida.core.timeline import Arguments, Spacing
 from hybrida.numerics.integrators import midpoint
-from hybrida.surrogates.base import Surrogate
+from hybrida.surrogates.base import Surrogate, scaled
 
 
 class Hybrid(ODE):
@@ -17,6 +19,9 @@ class Hybrid(ODE):
     physics has a scheme of its own, as a stiff model does, it acts for half a call before it and
     half a call after. A correction whose form is "step" is added to the result of each call, so
     `physics` may be any module. With `learn`, the physical parameters are trained too.
+
+    Inputs go to whichever of the two parts takes them. A "tendency" correction works at uneven
+    times if the physics does.
     """
 
     def __init__(self, physics: ODE, correction: Surrogate, learn: bool = False) -> None:
@@ -34,21 +39,62 @@ class Hybrid(ODE):
         self.physics, self.correction = physics, correction
         if learn and isinstance(physics, nn.Module):
             physics.requires_grad_()
+        driven = correction.row_arguments.required & {"inputs"}
+        takes = Arguments.of(physics) | Arguments(driven, driven)
+        self._physics_takes = Arguments.of(physics).names
+        self._tendency_takes = Arguments(
+            takes.names - {"time", "dt"}, takes.required - {"time", "dt"}
+        )
+        scheme = physics._advance_takes if isinstance(physics, ODE) else Arguments()
+        if correction.form == "step" or (scheme is not None and "dt" not in scheme.names):
+            self._advance_takes = self._tendency_takes
 
-    def tendency(self, x: Tensor) -> Tensor:
-        return self.physics.tendency(x).add(self.correction.change(x), alpha=1 / self._interval)
+    @property
+    def row_arguments(self) -> Arguments:
+        """What a call takes of each row."""
+        takes = self._tendency_takes
+        names = takes.names | ({"time"} if "time" in self._physics_takes else {"dt"})
+        return Arguments(names, takes.required, self._interval)
 
     @property
     def _interval(self) -> float:
         return self.dt * self.steps
 
-    def advance(self, x: Tensor) -> Tensor:
-        change = self.correction.change
+    def forward(
+        self, x: Tensor, inputs: Any = None, t: Any = None, dt: Any = None, time: int | None = None
+    ) -> Tensor:
+        """As for an `ODE`. The row's number `time` goes to physics that looks its rows up."""
+        if time is None:
+            return super().forward(x, inputs, t, dt)
+        row = {"inputs": inputs, "t": t, "time": time}
+        return self.advance(x, **{name: value for name, value in row.items() if value is not None})
+
+    def tendency(self, x: Tensor, **row: Any) -> Tensor:
+        physical = self.physics.tendency(x, **self._for_physics(row))
+        return physical.add(self._change(row, x), alpha=1 / self._interval)
+
+    def advance(self, x: Tensor, **row: Any) -> Tensor:
+        change, own = partial(self._change, row), self._for_physics(row)
         if self.correction.form == "step":
-            return self.physics(x) + change(x)
+            return self.physics(x, **own) + change(x)
         if type(self.physics).advance is ODE.advance:
-            return super().advance(x)
-        return midpoint(change, self.physics(midpoint(change, x, 0.5)), 0.5)
+            fixed = {"time": row.pop("time")} if "time" in row else {}
+            return self.integrate(partial(self.tendency, **fixed), x, self._tendency_takes, **row)
+        if "dt" not in row:
+            return midpoint(change, self.physics(midpoint(change, x, 0.5), **own), 0.5)
+        for start, length in self.substeps(own.get("t"), row["dt"]):
+            length.spacing = Spacing((self.dt,), 0.0, self.dt, padded=True)
+            half = partial(midpoint, scaled(change, length / self._interval), dt=0.5)
+            x = half(self.physics(half(x), **own | {"t": start, "dt": length}))
+        return x
+
+    def _for_physics(self, row: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in row.items() if name in self._physics_takes}
+
+    def _change(self, row: dict[str, Any], x: Tensor) -> Tensor:
+        if not self.correction.input_count:
+            return self.correction.change(x)
+        return self.correction.change(x, row.get("inputs"))
 
     def equations(self) -> str:
         """Those of the physics and of the correction, as far as they can tell them."""

@@ -22,12 +22,12 @@ _MOST_TERMS, _HIGHEST_DEGREE = 128, 6
 
 
 class Polynomial(Surrogate):
-    """All monomials of the state up to `degree`, of which training keeps the few that matter.
+    """All monomials of the state and any inputs up to `degree`; training keeps those that matter.
 
     The terms that are kept or dropped are monomials in the data's units, where equations are
     short. On an attractor these are close to dependent, and gradient descent would stall at a mix
     of look-alikes. So `weight` moves in a basis that is orthonormal on the states that it meets.
-    A call costs O((inputs + 1)^degree) for each variable.
+    A call costs O((v + 1)^degree) for each equation in v variables.
 
     Args:
         radius: Apply one rule everywhere on a ring, to the cells within this distance. None gives
@@ -35,6 +35,7 @@ class Polynomial(Surrogate):
         threshold: A term stays if the others, refitted, would miss more than this share of its
             equation's RMS. None keeps all terms.
         names: Of the variables in `equations`; on a ring, of the one field.
+        input_names: Of the inputs.
         options: Those of `Surrogate`. `dt * steps` is the time between rows.
     """
 
@@ -52,17 +53,25 @@ class Polynomial(Surrogate):
         radius: int | None = None,
         threshold: float | None = 0.025,
         names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(n, **options)
         self.degree = check_count("degree", degree)
         self.radius = None if radius is None else check_count("radius", radius, least=0)
         self.threshold = None if threshold is None else check_positive("threshold", threshold)
-        self.inputs, self.outputs = self._labels(names)
-        factors = range(len(self.inputs) + 1)  # factor 0 is the constant one
-        if degree > _HIGHEST_DEGREE or math.comb(len(self.inputs) + degree, degree) > _MOST_TERMS:
+        self.variables, self.outputs = self._labels(names)
+        drivers = input_names or [f"u{i}" for i in range(self.input_count)]
+        if len(drivers) != self.input_count or len({*drivers} - {*self.variables}) != len(drivers):
+            raise InputError(f"input_names must hold {self.input_count} new, different names.")
+        self.variables = [*self.variables, *drivers]
+        factors = range(len(self.variables) + 1)  # factor 0 is the constant one
+        if (
+            degree > _HIGHEST_DEGREE
+            or math.comb(len(self.variables) + degree, degree) > _MOST_TERMS
+        ):
             raise InputError(
-                f"Degree {degree} in {len(self.inputs)} variables is too much: the limits are "
+                f"Degree {degree} in {len(self.variables)} variables is too much: the limits are "
                 f"degree {_HIGHEST_DEGREE} and {_MOST_TERMS} terms. Lower the degree, or on a ring "
                 "give a small radius (surrogate=sparse_ring)."
             )
@@ -82,7 +91,7 @@ class Polynomial(Surrogate):
         self._seen: Tensor | None = None
 
     def _labels(self, names: Sequence[str] | None) -> tuple[list[str], list[str]]:
-        """The names of a rule's inputs, and of its outputs."""
+        """The names of the state's variables in a rule, and of its outputs."""
         if self.radius is None and self.n is None:
             raise InputError("Give the number of variables n, or for a ring a radius.")
         count = self.n or 1 if self.radius is None else 1
@@ -101,7 +110,7 @@ class Polynomial(Surrogate):
         if self._watching:
             self._seen = z.detach()
         # Horner's scheme, so that the monomials of the highest degree are never formed.
-        if len(self.inputs) == 1:
+        if len(self.variables) == 1:
             *lower, value = self._weights().view(-1)
             for weight in reversed(lower):
                 value = torch.addcmul(weight, value, z)
@@ -110,14 +119,22 @@ class Polynomial(Surrogate):
         value = (self._weights() @ self.shares).view(-1, len(factors)) @ factors
         for _ in range(self.degree - 1):
             value = (value.unflatten(0, (-1, len(factors))) * factors).sum(1)
-        return value.mT.reshape(z.shape)
+        return value.mT.reshape(*z.shape[:-1], -1)
 
     def _factors(self, z: Tensor) -> Tensor:
-        """A one and the inputs, (1 + inputs, k), of each of the k rules that act on `z`."""
-        inputs = (
-            z.reshape(-1, z.shape[-1]).mT if self.radius is None else neighbours(z, self.radius)
-        )
-        return nn.functional.pad(inputs, (0, 0, 1, 0), value=1.0)
+        """A one and the variables, (1 + variables, k), of each of the k rules that act on `z`."""
+        if self.radius is None:
+            variables = z.reshape(-1, z.shape[-1]).mT
+        else:
+            variables = neighbours(z, self.radius, self.input_count)
+        return nn.functional.pad(variables, (0, 0, 1, 0), value=1.0)
+
+    def _units(self, name: str) -> Tensor:
+        """The "mean" or the "std" (variables,) of each variable of a rule."""
+        parts = [getattr(self, name).expand(len(self.variables) - self.input_count)]
+        if self.input_count:
+            parts.append(getattr(self, f"input_{name}").expand(self.input_count))
+        return torch.cat(parts)
 
     def _weights(self) -> Tensor:
         """(outputs, terms), for the monomials of the standardised state."""
@@ -125,8 +142,8 @@ class Polynomial(Surrogate):
 
     def _expansion(self) -> Tensor:
         """The matrix (terms, terms) that turns weights into coefficients of monomials of x/std."""
-        affine = torch.eye(len(self.inputs) + 1, dtype=torch.float64, device=self.mean.device)
-        affine[1:, 0] = -self.mean / self.std
+        affine = torch.eye(len(self.variables) + 1, dtype=torch.float64, device=self.mean.device)
+        affine[1:, 0] = -self._units("mean") / self._units("std")
         products = affine
         for _ in range(self.degree - 1):
             products = torch.kron(products, affine)
@@ -161,9 +178,9 @@ class Polynomial(Surrogate):
         return not torch.equal(before, self.kept)
 
     @torch.no_grad()
-    def select(self, states: Tensor) -> None:
-        """Drop the terms that do not matter on `states` (..., n), and refit the others."""
-        gram = self._moments(self._standardise(states))
+    def select(self, states: Tensor, inputs: Tensor | None = None) -> None:
+        """Drop the terms that do not matter on `states` (..., n) and `inputs`; refit the rest."""
+        gram = self._driven(self._moments, inputs)(self._standardise(states))
         if self.threshold is None or not gram.any():
             raise InputError("Choosing terms needs a threshold, and finite states near the mean.")
         self._rebase(gram, self.threshold)
@@ -189,7 +206,7 @@ class Polynomial(Surrogate):
     @torch.no_grad()
     def coefficients(self) -> dict[str, dict[str, float]]:
         """For each variable, its terms' coefficients: in the data's units, for a unit of time."""
-        std = self.std.double().expand(len(self.inputs))
+        std = self._units("std").double()
         units = nn.functional.pad(std, (1, 0), value=1.0)[torch.tensor(self.terms)].prod(1)
         values = self._weights().double() @ self._expansion().mT / units
         values = values * std[: len(self.outputs), None] / (self.dt * self.steps)
@@ -202,7 +219,7 @@ class Polynomial(Surrogate):
         }
 
     def _label(self, term: tuple[int, ...]) -> str:
-        powers = [(self.inputs[i - 1], len(list(same))) for i, same in groupby(term) if i]
+        powers = [(self.variables[i - 1], len(list(same))) for i, same in groupby(term) if i]
         return " ".join(name if p == 1 else f"{name}^{p}" for name, p in powers) or "1"
 
     def equations(self) -> str:

@@ -77,10 +77,10 @@ class Season:
 
     def __call__(self, rows: Tensor) -> Tensor:
         """The features (..., size) of `rows` (...), in float64 and each of mean square one."""
-        rates = torch.tensor([k / self.rows_in(p) for p, k in self.waves], dtype=torch.float64)
-        angles = 2 * math.pi * ((rows.cpu().double().unsqueeze(-1) + self.origin) * rates % 1)
-        constant = torch.ones(*rows.shape, 1, dtype=torch.float64)
-        return torch.cat([constant, 2**0.5 * angles.cos(), 2**0.5 * angles.sin()], -1)
+        rows = rows.double().unsqueeze(-1) + self.origin
+        rates = rows.new_tensor([k / self.rows_in(p) for p, k in self.waves])
+        angles = 2 * math.pi * (rows * rates % 1)
+        return torch.cat([torch.ones_like(rows), 2**0.5 * angles.cos(), 2**0.5 * angles.sin()], -1)
 
 
 def _days_before(year: int, month: int, calendar: str) -> int:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrida.core.errors import InputError, check_count
-from hybrida.numerics.integrators import ETDRK4
+from hybrida.numerics.integrators import exponential_steps
 from hybrida.surrogates.base import Surrogate
 
 
@@ -29,6 +29,8 @@ class Semilinear(Surrogate):
             raise InputError("Semilinear has its own integrator: leave form and integrator out.")
         if not isinstance(local, Surrogate):
             raise InputError("local must be a surrogate on a ring, such as Bilinear() or CNN().")
+        if local.input_count != self.input_count:
+            raise InputError(f"Give Semilinear and local the same inputs={local.input_count}.")
         self.local = local
         self.spectrum = nn.Parameter(torch.zeros(check_count("terms", terms, 2)))
         with torch.no_grad():
@@ -41,17 +43,16 @@ class Semilinear(Surrogate):
         return -torch.expm1(torch.outer(angles, orders).cos() @ self.spectrum)
 
     def network(self, z: Tensor) -> Tensor:
-        n = z.shape[-1]
-        return torch.fft.irfft(self.rates(n) * torch.fft.rfft(z), n) + self.local.network(z)
+        n = z.shape[-1] - self.input_count
+        linear = torch.fft.irfft(self.rates(n) * torch.fft.rfft(z[..., :n]), n)
+        return linear + self.local.network(z)
 
-    def advance(self, x: Tensor) -> Tensor:
+    def advance(self, x: Tensor, **row: Tensor) -> Tensor:
         n, start = x.shape[-1], self._standardise(x)
-        waves = torch.fft.rfft(start)
-        scheme = ETDRK4(self.rates(n), 1 / self.steps, waves.dtype)
+        waves, network = torch.fft.rfft(start), self._driven(self.local.network, row.get("inputs"))
 
         def local(waves: Tensor) -> Tensor:
-            return torch.fft.rfft(self.local.network(torch.fft.irfft(waves, n)))
+            return torch.fft.rfft(network(torch.fft.irfft(waves, n)))
 
-        for _ in range(self.steps):
-            waves = scheme.step(local, waves)
+        waves = exponential_steps(self.rates(n), local, waves, self._shares(row.get("dt")))
         return torch.addcmul(x, (torch.fft.irfft(waves, n) - start).to(x), self.std.to(x))

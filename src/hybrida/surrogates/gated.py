@@ -1,0 +1,77 @@
+"""A gated recurrence, for systems that store and release what drives them."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrida.core.errors import InputError, check_count, check_positive
+from hybrida.numerics.scan import linear_recurrence
+from hybrida.surrogates.base import Surrogate
+from hybrida.surrogates.dense import zero_linear
+
+
+class Gated(Surrogate):
+    """Layers of stores s, each of which relaxes towards a target at a rate that it is told.
+
+        s <- target + exp(-rate dt) (s - target),   columns = readout(s)
+
+    A layer's rates and targets are functions of the inputs and of the layer below, never of its own
+    stores. So it is stable by construction, covers a gap of any length in one step, and simulates
+    a whole record at once by a parallel scan. It cannot oscillate by itself: it suits catchments,
+    buildings and other systems that follow their inputs.
+
+    Args:
+        n: The state's size: the m columns, then the stores, which the layers share equally.
+        m: The number of observed columns.
+        layers: The number of layers.
+        slowest: The stores' first time constants run from 2 rows to this many.
+        options: Those of `Surrogate`, of which `inputs` is needed.
+    """
+
+    def __init__(
+        self, n: int, m: int, layers: int = 2, slowest: float = 200.0, **options: Any
+    ) -> None:
+        super().__init__(n, **options)
+        stores, layers = n - check_count("m", m), check_count("layers", layers)
+        if not self.input_count:
+            raise InputError("Gated follows its inputs, and has none: give inputs=k (data.inputs).")
+        if stores < layers:
+            raise InputError(
+                f"Gated needs a hidden variable for each of its {layers} layers, and does well "
+                f"with eight: make n {m + 8 * layers} (system.hidden={8 * layers})."
+            )
+        widths = [len(part) for part in torch.arange(stores).tensor_split(layers)]
+        self.sizes = [m, *widths]
+        self.gates, self.targets = nn.ModuleList(), nn.ModuleList()
+        for below, width in pairwise([0, *widths]):
+            gate = nn.Linear(self.input_count + below, width)
+            times = torch.logspace(1, math.log2(check_positive("slowest", slowest)), width, 2)
+            with torch.no_grad():
+                gate.bias.copy_(torch.expm1(1 / times).log())
+            self.gates.append(gate)
+            self.targets.append(nn.Linear(self.input_count + below, width))
+        self.readout = zero_linear(stores, m)
+
+    def advance(self, x: Tensor, **row: Tensor) -> Tensor:
+        inputs, dt = (row[k].unsqueeze(-2) if k in row else None for k in ("inputs", "dt"))
+        return self.simulate(x, inputs, dt).squeeze(-2)
+
+    def simulate(self, x: Tensor, inputs: Tensor | None = None, dt: Tensor | None = None) -> Tensor:
+        """The states (..., T, n) after `x` (..., n), for `inputs` (..., T, k), `dt` (..., T, 1)."""
+        u, layers = self._standard_inputs(inputs), []
+        u = seen = u.expand(*x.shape[:-1], *u.shape[-2:])
+        rows = 1.0 if dt is None else dt.to(u) / (self.dt * self.steps)
+        _, *stores = self._standardise(x).split(self.sizes, -1)
+        for gate, target, first in zip(self.gates, self.targets, stores, strict=True):
+            decay = -nn.functional.softplus(gate(seen)) * rows
+            layers.append(linear_recurrence(decay.exp(), -decay.expm1() * target(seen), first))
+            seen = torch.cat([u, layers[-1]], -1)
+        z = torch.cat(layers, -1)
+        z = torch.cat([self.readout(z), z], -1)
+        return torch.addcmul(self.mean.to(x), z.to(x), self.std.to(x))
+
+    def network(self, z: Tensor) -> Tensor:
+        raise InputError("Gated has no tendency, so it cannot be the correction of a Hybrid.")
