@@ -56,9 +56,8 @@ def health(make: Callable[[], hd.KalmanFilter], cycles: int) -> Health:
     report = method.report
 
     def report_covariance(belief: dict[str, Tensor]) -> dict[str, Tensor]:
-        modes = belief.get("modes")
-        cov = belief["cov"] if modes is None else modes.double().mT @ modes.double()
-        return report(belief) | {"cov": cov}
+        root = belief["root" if "root" in belief else "modes"].double()
+        return report(belief) | {"cov": root.mT @ root}
 
     method.report = report_covariance
     estimate = method(system, y)

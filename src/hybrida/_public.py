@@ -15,7 +15,7 @@ from hybrida.core.geometry import Grid, Points, Ring
 from hybrida.core.geometry.sphere import Sphere
 from hybrida.core.memory import with_coloured_noise, with_history
 from hybrida.core.observation import Observation
-from hybrida.core.operators import Identity, Interpolation, Selection
+from hybrida.core.operators import Affine, Identity, Interpolation, Selection
 from hybrida.core.rows import Rows
 from hybrida.core.simulation import rollout, simulate
 from hybrida.core.system import Gaussian, StateSpace

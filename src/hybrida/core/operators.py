@@ -1,4 +1,4 @@
-"""Observation operators that know where their observations sit."""
+"""Linear operators: an affine map, and those that know where their observations sit."""
 
 import itertools
 from typing import Any
@@ -9,10 +9,14 @@ from torch import Tensor, nn
 from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError
 from hybrida.core.geometry import Grid, Points
+from hybrida.core.parameters import hold
+from hybrida.core.timeline import Arguments
 
 
 class Identity(nn.Module):
     """Observe every variable."""
+
+    is_linear = True
 
     def forward(self, x: Tensor) -> Tensor:
         return x
@@ -25,6 +29,7 @@ class Identity(nn.Module):
 class Selection(nn.Module):
     """Observe the variables at `indices` (m,)."""
 
+    is_linear = True
     indices: Tensor
 
     def __init__(self, indices: Any) -> None:
@@ -50,6 +55,64 @@ class Selection(nn.Module):
         return geometry.coordinates[self.indices]
 
 
+class Affine(nn.Module):
+    """The map x -> A x + B u + b, as the dynamics or the operator of a linear system.
+
+    It declares itself linear, so the Kalman methods take no Jacobians, and run a long record as a
+    parallel scan. Any other module or function that is affine in the state can declare the same,
+    with the attribute `is_linear = True`.
+
+    Args:
+        matrix: A, (q, n).
+        offset: b, a number or (q,).
+        input_matrix: B, (q, k), which multiplies the row's `inputs` u.
+        learn: Whether the parts that are given are trained.
+    """
+
+    is_linear = True
+    matrix: Tensor
+    offset: Tensor | None
+    input_matrix: Tensor | None
+
+    def __init__(
+        self, matrix: Any, offset: Any = None, input_matrix: Any = None, *, learn: bool = False
+    ) -> None:
+        super().__init__()
+        for name, value in {
+            "matrix": matrix,
+            "offset": offset,
+            "input_matrix": input_matrix,
+        }.items():
+            if value is None and name != "matrix":
+                self.register_buffer(name, None)
+                continue
+            hold(self, name, value, learn)
+            shape, q = getattr(self, name).shape, self.matrix.shape[:1]
+            if not (shape in ((), q) if name == "offset" else len(shape) == 2 and shape[:1] == q):
+                raise InputError(
+                    f"{name} has shape {tuple(shape)}. Affine takes a matrix (q, n), an offset "
+                    "(q,) and an input_matrix (q, k)."
+                )
+        names = frozenset(() if input_matrix is None else ("inputs",))
+        self.row_arguments = Arguments(names, names)
+
+    def forward(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
+        result = _multiply(self.matrix, "matrix", x, "the state")
+        if self.input_matrix is not None:
+            if inputs is None:
+                raise InputError("Affine has an input_matrix, so it needs inputs.")
+            result = result + _multiply(self.input_matrix, "input_matrix", inputs, "inputs")
+        return result if self.offset is None else result + self.offset.to(x)
+
+
+def _multiply(matrix: Tensor, name: str, x: Tensor, what: str) -> Tensor:
+    if x.shape[-1] != matrix.shape[-1]:
+        raise InputError(
+            f"Affine's {name} has {matrix.shape[-1]} columns, but {what} has {x.shape[-1]}."
+        )
+    return x @ matrix.to(x).mT
+
+
 class Interpolation(nn.Module):
     """Observe a field on `grid` between its cells, by linear interpolation along each axis.
 
@@ -57,6 +120,7 @@ class Interpolation(nn.Module):
     leading time axis.
     """
 
+    is_linear = True
     positions: Tensor
     corners: Tensor
     weights: Tensor

@@ -7,14 +7,15 @@ from the data, so it is for the CPU.
 
 import math
 import operator
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+from hybrida.numerics.transforms import differentiable_backward
 
 WIDEST, USUAL = 3.1, 1.3
 """Bounds on the eigenvalues: beyond the first, a sum of powers loses digits to cancellation."""
@@ -50,6 +51,14 @@ def applied_series(
     return half, full
 
 
+def _terms(doubled: Tensor, rows: Tensor, count: int) -> Tensor:
+    """`rows` times each of the first `count` Chebyshev polynomials of `doubled` / 2, stacked."""
+    terms = [rows, rows @ doubled / 2]
+    for _ in range(count - 2):
+        terms.append(torch.baddbmm(terms[-2], terms[-1], doubled, beta=-1))
+    return torch.stack(terms)
+
+
 class _Applied(torch.autograd.Function):
     """Sums of `rows` times Chebyshev polynomials of `doubled` / 2, one for each set of factors.
 
@@ -58,17 +67,17 @@ class _Applied(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, doubled: Tensor, rows: Tensor, coefficients: Tensor) -> Tensor:
-        terms = [rows, rows @ doubled / 2]
-        for _ in range(coefficients.shape[-1] - 2):
-            terms.append(torch.baddbmm(terms[-2], terms[-1], doubled, beta=-1))
-        stacked = torch.stack(terms)
-        ctx.save_for_backward(doubled, stacked, coefficients)
-        return coefficients @ stacked.flatten(1)
+        terms = _terms(doubled, rows, coefficients.shape[-1])
+        ctx.save_for_backward(doubled, rows, terms, coefficients)
+        return coefficients @ terms.flatten(1)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
-        doubled, terms, coefficients = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        doubled, rows, terms, coefficients = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            pulled = (coefficients.mT @ grad).view(terms.shape)
+            series = partial(_terms, count=len(terms))
+            return *differentiable_backward(series, [doubled, rows], pulled), None
         adjoints, back = (coefficients.mT @ grad).view(terms.shape), doubled.mT.contiguous()
         each = adjoints.unbind()
         for j in range(len(each) - 1, 1, -1):

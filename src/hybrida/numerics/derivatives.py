@@ -5,12 +5,13 @@ under `torch.no_grad()`, and leaves no `.grad` behind.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from hybrida.numerics.matrices import identity
+from hybrida.numerics.transforms import in_torch_func, traced
 
 Function = Callable[[Tensor], Tensor]
 
@@ -28,28 +29,37 @@ class Linearisation:
     """`function` evaluated once at `x`, after which each product costs one backward pass.
 
     With `differentiable`, the products have gradients of their own, with respect to `x` and to
-    whatever `function` closes over.
+    whatever `function` closes over. None asks for that only if something there needs it.
     """
 
-    def __init__(self, function: Function, x: Tensor, differentiable: bool = False) -> None:
+    def __init__(self, function: Function, x: Tensor, differentiable: bool | None = False) -> None:
         if torch.is_inference_mode_enabled():  # every derivative would silently be zero
             raise RuntimeError(
                 "This needs derivatives of the model, which torch.inference_mode() switches off. "
                 "Use torch.no_grad() instead, or Trainer(inference_mode=False) in Lightning."
             )
-        self._differentiable = differentiable
+        self.adjoint: Function
+        """The transposed Jacobian times a cotangent (..., q), as (..., p)."""
+        if in_torch_func():
+            self.value, pull = torch.func.vjp(lambda x: function(x.clone()), x)
+            self.adjoint = lambda cotangent: pull(cotangent)[0]
+            return
         with torch.enable_grad():
-            attached = differentiable and x.requires_grad
-            self._x = x.clone() if attached else x.detach().clone().requires_grad_()
-            self._output = function(self._x)
-        self.value = self._output if differentiable else self._output.detach()
-
-    def adjoint(self, cotangent: Tensor) -> Tensor:
-        """The transposed Jacobian times `cotangent` (..., q), as (..., p)."""
-        return pull_back(self._output, self._x, cotangent, self._differentiable)
+            attached = (differentiable or traced()) and x.requires_grad
+            x = x.view_as(x) if attached else x.detach().requires_grad_()
+            given = x.clone()  # the function may write into it
+            entry, output = given.grad_fn, function(given)
+        if differentiable is None:
+            differentiable = torch.is_grad_enabled() and _reaches_past(output, entry)
+        self._differentiable = differentiable = differentiable or traced()
+        self.value = output if differentiable else output.detach()
+        self.adjoint = partial(pull_back, output, x, differentiable=differentiable)
+        self._output, self._x = output, x
 
     def tangent(self, direction: Tensor) -> Tensor:
         """The Jacobian times `direction` (..., p), as (..., q)."""
+        if in_torch_func():
+            return torch.func.vjp(self.adjoint, torch.zeros_like(self.value))[1](direction)[0]
         return pull_back(*self._adjoint_graph, direction, self._differentiable)
 
     @cached_property
@@ -60,18 +70,37 @@ class Linearisation:
             return pull_back(self._output, self._x, probe, differentiable=True), probe
 
 
-def value_and_jacobian(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+def _reaches_past(output: Tensor, entry: object) -> bool:
+    """Whether `output` depends on anything that requires a gradient, but through `entry`."""
+    seen, waiting = {None, entry}, [output.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            seen.add(node)
+            if not (edges := node.next_functions):  # type: ignore[union-attr]
+                return True
+            waiting += [edge[0] for edge in edges]
+    return output.is_leaf and output.requires_grad
+
+
+def value_and_jacobian(
+    function: Function, x: Tensor, size: int | None = None
+) -> tuple[Tensor, Tensor]:
     """The value (..., q) and Jacobian (..., q, p) at `x` (..., p), both differentiable.
 
-    `function` is called on copies of `x`, as (..., copies, p), with min(p, q) copies at most.
+    `function` is called on min(p, q) copies of `x`, as (..., copies, p). Giving q as `size` saves
+    another call.
     """
-    value = function(x.unsqueeze(-2)).squeeze(-2)
-    p, q = x.shape[-1], value.shape[-1]
-    size = min(p, q)
-    copies = x.unsqueeze(-2).expand(*value.shape[:-1], size, p)
-    linear = Linearisation(function, copies, differentiable=value.requires_grad)
-    basis = identity(size, value).expand(*value.shape[:-1], size, size)
-    return value, linear.adjoint(basis) if q <= p else linear.tangent(basis).mT
+    x = x.unsqueeze(-2)
+    if size is None:
+        with torch.no_grad():
+            *batch, _, size = function(x.clone()).shape
+        x = x.expand(*batch, 1, -1)
+    count = min(x.shape[-1], size)
+    copies = x.expand(*x.shape[:-2], count, -1)
+    linear = Linearisation(function, copies, (x.requires_grad and torch.is_grad_enabled()) or None)
+    basis = identity(count, linear.value).expand(*x.shape[:-2], count, count)
+    jacobian = linear.adjoint(basis) if count == size else linear.tangent(basis).mT
+    return linear.value[..., 0, :], jacobian
 
 
 def push_forward(function: Function, x: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,7 +108,6 @@ def push_forward(function: Function, x: Tensor, directions: Tensor) -> tuple[Ten
 
     Costs about three calls of `function` on k states, and forms no Jacobian.
     """
-    value = function(x.unsqueeze(-2)).squeeze(-2)
-    tracked = torch.is_grad_enabled() and (value.requires_grad or directions.requires_grad)
-    linear = Linearisation(function, x.unsqueeze(-2).expand_as(directions), tracked)
-    return value, linear.tangent(directions)
+    tracked = torch.is_grad_enabled() and (x.requires_grad or directions.requires_grad)
+    linear = Linearisation(function, x.unsqueeze(-2).expand_as(directions), tracked or None)
+    return linear.value[..., 0, :], linear.tangent(directions)

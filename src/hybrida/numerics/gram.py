@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from hybrida.numerics import chebyshev
+from hybrida.numerics.factors import divide, triangularise
 from hybrida.numerics.matrices import cholesky_log_det, compose, eigh, identity, inverse_root
+from hybrida.numerics.transforms import readable, tracked
 
 
 def gram_root(gram: Tensor, log_det: bool = True) -> tuple[Tensor, Tensor | None]:
@@ -16,7 +18,7 @@ def gram_root(gram: Tensor, log_det: bool = True) -> tuple[Tensor, Tensor | None
     The log-determinant may be None if it is not asked for.
     """
     k = gram.shape[-1]
-    if gram.requires_grad:
+    if tracked(gram):
         return inverse_root(gram + identity(k, gram))
     values = None
     if not torch.compiler.is_compiling():
@@ -95,6 +97,31 @@ class IdentityPlusGram(NamedTuple):
         return self.inverse_root(columns.mT).mT.add(shift.type_as(columns) @ columns, alpha=scale)
 
 
+class Ridge(NamedTuple):
+    """The `weights` (..., r, k) that minimise |w|^2 + |d - w S|^2 for each row d.
+
+    `squares` (...) is that minimum for the mean row. `factor` (..., k, k) is the triangular root
+    of I + S S^T, and `log_det` (...) that matrix's log-determinant.
+    """
+
+    weights: Tensor
+    squares: Tensor
+    factor: Tensor
+    log_det: Tensor
+
+
+def ridge(spread: Tensor, departures: Tensor) -> Ridge:
+    """Regress `departures` (..., r, m) on S = `spread` (..., k, m), forming no Gram matrix."""
+    k, r = spread.shape[-2], departures.shape[-2]
+    top = torch.cat([spread, departures], -2).mT
+    prior = identity(k + r, top)[:k].expand(*top.shape[:-2], k, k + r)
+    top, rest = triangularise(torch.cat([top, prior], -2), k).split_with_sizes([k, r], -2)
+    factor, pull = top.split_with_sizes([k, r], -1)
+    squares = rest[..., k:].mean(-1).square().sum(-1)
+    weights = divide(pull.mT, factor.mT, upper=False)
+    return Ridge(weights, squares, factor, cholesky_log_det(factor))
+
+
 def inverse_powers(factor: Tensor, rows: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """`rows` (..., r, k) times A^(-1/2) and times A^(-1), for A = I + F^T F and F (..., j, k).
 
@@ -104,7 +131,7 @@ def inverse_powers(factor: Tensor, rows: Tensor, tolerance: float) -> tuple[Tens
     count, r = math.prod(batch), rows.shape[-2]
     # How many terms cost as much as the decompositions, from timings in microseconds.
     affordable = 0.1 * count * min(j, k) ** 2 / (6 + count * r * (0.05 + 0.0003 * k**2))
-    if affordable > 12 and factor.is_cpu and not torch.compiler.is_compiling():
+    if affordable > 12 and readable(factor):
         gram = factor.mT @ factor
         bound = chebyshev.eigenvalue_bound(gram)
         if chebyshev.count_terms(bound, tolerance) <= affordable:

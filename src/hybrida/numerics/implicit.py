@@ -9,27 +9,36 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from hybrida.numerics.cg import conjugate_gradients
 from hybrida.numerics.cost import Cost, copies
 from hybrida.numerics.curvature import Curvature, Primal, expand
 from hybrida.numerics.derivatives import Function, Linearisation, pull_back, value_and_jacobian
 from hybrida.numerics.matrices import cholesky, identity
+from hybrida.numerics.transforms import NoDerivative, in_torch_func
 
 HESSIANS = ("exact", "gauss_newton")
+
+_FIRST_ONLY = (
+    "Second derivatives are not available through a variational method's minimum. Take finite "
+    "differences of the gradient, or use a Kalman or ensemble filter."
+)
 
 
 class _AtMinimum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gradient: Tensor, control: Tensor, solve: Function) -> Tensor:
         ctx.solve = solve
+        ctx.save_for_backward(gradient)
         return control.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return -ctx.solve(grad), None, None
+        with torch.no_grad():
+            result = -ctx.solve(grad)
+        if torch.is_grad_enabled():
+            result = NoDerivative.apply(result, _FIRST_ONLY, grad, *ctx.saved_tensors)
+        return result, None, None
 
 
 def attach_gradient(
@@ -40,6 +49,11 @@ def attach_gradient(
     The gradient reaches everything that the misfit closes over. With `hessian="gauss_newton"` it
     is cheaper, and inexact for a nonlinear misfit. `dense` and `dual` are as in `GaussNewton`.
     """
+    if in_torch_func():
+        raise NotImplementedError(
+            "torch.func cannot pass through a variational method's search. Use "
+            "torch.autograd.grad for a gradient, and leading batch axes in place of vmap."
+        )
     control = control.detach()
     if not torch.is_grad_enabled() or not cost.misfit(control.unsqueeze(-2)).requires_grad:
         return control

@@ -40,6 +40,12 @@ class Linear(Surrogate):
             with torch.no_grad():
                 self.linear.weight[-delays:, :n] = torch.eye(delays, n) - torch.eye(n)[-delays:]
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether a call is affine in the state: not if a subclass changes how it is made."""
+        steps = ("network", "change", "tendency", "advance", "forward")
+        return all(getattr(type(self), name) is getattr(Linear, name) for name in steps)
+
     def network(self, z: Tensor) -> Tensor:
         return self.linear(z)
 

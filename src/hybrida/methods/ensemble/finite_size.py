@@ -7,6 +7,7 @@ from hybrida.core.observation import Observation
 from hybrida.methods.ensemble.analysis import etkf_analysis
 from hybrida.methods.ensemble.members import Analysis, anomalies, inflate
 from hybrida.numerics.matrices import cholesky, cholesky_log_det, eigh, identity, matvec
+from hybrida.numerics.transforms import constant, tracked, variation
 
 _SPAN, _POINTS, _NEWTON_STEPS = 12.0, 61, 5
 
@@ -41,15 +42,17 @@ def enkfn_analysis(
     correction = (1 - members**-2) ** (retained / 2)
     a, b = certainty * (members - 1 / members) / correction, certainty * members * correction
 
-    values, vectors = eigh(gram.detach())
-    values, loads = values.clamp_min(0), matvec(vectors.mT, rhs.detach()).square()
-    log_v, curvature = _minimise(values, loads * values if tall else loads, a.detach(), b.detach())
-    if gram.requires_grad or rhs.requires_grad:
-        # A Newton step of length zero, whose gradient is that of the minimum.
+    values, vectors = eigh(constant(gram))
+    values, loads = values.clamp_min(0), matvec(vectors.mT, constant(rhs)).square()
+    log_v, curvature = _minimise(
+        values, loads * values if tall else loads, constant(a), constant(b)
+    )
+    # Newton steps of length zero, each of which makes one more derivative that of the minimum.
+    for _ in range(2 if tracked(gram) or tracked(rhs) else 0):
         v = log_v.exp()
         solved = torch.linalg.solve_ex(eye + v[..., None, None] * gram, rhs.unsqueeze(-1))[0]
         slope = b - a / v - v * (spread @ solved if tall else solved).square().sum((-2, -1))
-        log_v = log_v - (slope - slope.detach()) / curvature
+        log_v = log_v - variation(slope) / curvature
     inflation = (log_v / 2).exp().to(ensemble.dtype)[..., None, None]
     widened = inflate(ensemble, inflation), inflate(predicted, inflation)
     return Analysis(etkf_analysis(*widened, observation).ensemble, log_likelihood)

@@ -65,6 +65,8 @@ class IEnKS(Windowed):
         rotate, keep_ensemble, sampling: As for `EnsembleFilter`.
     """
 
+    needs_repeatable_model = True
+
     def __init__(
         self,
         members: int,

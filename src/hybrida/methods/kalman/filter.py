@@ -1,7 +1,5 @@
 """The Kalman filter, extended by autograd Jacobians where the system is nonlinear."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -9,98 +7,142 @@ from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.core.parameters import Positive
 from hybrida.methods.filter import Filter
+from hybrida.methods.kalman.backward import Cycle
+from hybrida.methods.kalman.linear import Part, linearise
+from hybrida.methods.kalman.parallel import filter_by_scan, scan_serves
+from hybrida.methods.kalman.update import (
+    check_exact_observations,
+    noise_root,
+    stack,
+    update,
+    variances,
+)
 from hybrida.methods.method import Run, Series
-from hybrida.numerics.derivatives import value_and_jacobian
-from hybrida.numerics.matrices import cholesky, cholesky_log_det, identity, matvec, symmetrise
+from hybrida.numerics.factors import covariance_root, triangularise
+from hybrida.numerics.matrices import symmetrise
+from hybrida.numerics.transforms import tracked, transformed
 
-
-class KalmanAnalysis(NamedTuple):
-    """The posterior `mean` (..., n) and `cov` (..., n, n), and the row's `log_likelihood` (...).
-
-    A smoother also needs that likelihood's `score` (..., n) and `information` (..., n, n) with
-    respect to the forecast mean, and `retained` = I - K H (..., n, n).
-    """
-
-    mean: Tensor
-    cov: Tensor
-    log_likelihood: Tensor
-    score: Tensor
-    information: Tensor
-    retained: Tensor
-
-
-def kalman_analysis(
-    mean: Tensor, cov: Tensor, predicted: Tensor, jacobian: Tensor, observation: Observation
-) -> KalmanAnalysis:
-    """Condition N(`mean` (..., n), `cov` (..., n, n)) on one row of observations.
-
-    `predicted` (..., m) is the observed mean, and `jacobian` (..., m, n) the operator's slope.
-    Works in float64 and in Joseph's form, which keeps the covariance positive.
-    """
-    slope = observation.whiten(jacobian.mT).mT.double()
-    departure = observation.departures(predicted.unsqueeze(-2)).squeeze(-2).double()
-    prior = cov.double()
-    factor = cholesky(identity(slope.shape[-2], slope) + slope @ prior @ slope.mT)
-    weighted = torch.cholesky_solve(slope, factor)
-    gain = prior @ weighted.mT
-    retained = identity(mean.shape[-1], gain) - gain @ slope
-    white = torch.linalg.solve_triangular(factor, departure.unsqueeze(-1), upper=False)
-    parts = (
-        mean + matvec(gain, departure),
-        symmetrise(retained @ prior @ retained.mT + gain @ gain.mT),
-        observation.log_density(white.square().sum((-2, -1)), cholesky_log_det(factor)),
-        matvec(weighted.mT, departure),
-        slope.mT @ weighted,
-        retained,
-    )
-    return KalmanAnalysis(*(part.to(mean.dtype) for part in parts))
+_STEPS = ("cycle", "forecast", "analyse", "propagate", "report")
 
 
 class KalmanFilter(Filter):
     """The exact filter of a linear Gaussian system, and the extended filter of any other.
 
-    Costs O(n^3 + m^3) a row. `inflation` scales the forecast's standard deviations before each
-    analysis.
+        forecast:  x <- f(x),                 P <- A P A^T + Q
+        analysis:  x <- x + K (y - h(x)),     P <- P - K H P,     K = P H^T (H P H^T + R)^-1
+
+    P is carried as a square root, so a very wide prior and `obs_noise=0` are both safe. A row costs
+    O((n + m)^3). A long record of a small system that is declared linear, as by `Affine`, is
+    filtered by a parallel scan. The state's `belief` holds the last `mean` and `cov`.
+
+    Args:
+        inflation: Scales the forecast's standard deviations before each analysis.
     """
+
+    exact_observations = needs_repeatable_model = True
 
     def __init__(self, inflation: Tensor | float = 1.0) -> None:
         super().__init__()
         self.inflation = Positive("inflation", inflation)
 
     def matrices(self, n: int, m: int) -> tuple[int, int]:
-        return 6 * n * n + 3 * n * m + 2 * m * m, 0
+        return 6 * n * n + 3 * n * m + 2 * m * min(m, 4 * n), 0
+
+    def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        belief = belief and {"mean": belief["mean"], "root": _root_of(belief)}
+        if not self.compiled and self.can_scan(run):
+            series, belief = filter_by_scan(self, run, belief)
+            series = self.finish(run, series, belief)
+        else:
+            series, belief = super().assimilate(run, belief)
+        return series, belief | {"cov": _square(belief["root"]).to(belief["mean"].dtype)}
+
+    def can_scan(self, run: Run) -> bool:
+        """Whether a parallel scan gives what the loop over the rows of `run` would, and sooner."""
+        own = all(getattr(type(self), k) is getattr(KalmanFilter, k) for k in _STEPS)
+        return (
+            own
+            and vars(self).keys().isdisjoint(_STEPS)
+            and scan_serves(run)
+            and self._inflation(run) is None
+        )
 
     def start(self, run: Run) -> Belief:
         mean = run.prior_mean
-        return {"mean": mean, "cov": run.system.prior.cov.dense(mean).expand(*mean.shape, -1)}
+        root = noise_root(run, "prior", run.system.prior.cov, mean)
+        return {"mean": mean, "root": root.expand(*mean.shape, -1)}
 
     def forecast(self, run: Run, belief: Belief, time: int) -> Belief:
-        mean, tangent = value_and_jacobian(lambda x: run.system.step(x, time), belief["mean"])
-        cross = tangent @ belief["cov"]
-        cov = symmetrise(cross @ tangent.mT)
-        if run.system.model_noise is not None:
-            cov = cov + run.system.model_noise.at(time).dense(mean)
-        return {"mean": mean, "cov": cov, "tangent": tangent}
+        mean, root, noise = belief["mean"], belief["root"], run.system.model_noise
+        if root.shape[-2] > root.shape[-1]:  # a forecast of a forecast
+            root = triangularise(root)
+        mean, root, _, slope = self.propagate(run, "dynamics", mean, root, time)
+        kept = {} if slope is None else {"slope": slope}
+        if noise is None:
+            return {"mean": mean, "root": root} | kept
+        kept["noise"] = noise_root(run, "model_noise", noise.at(time), mean)
+        return {"mean": mean, "root": stack(root, kept["noise"])} | kept
 
     def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
-        mean = belief["mean"]
-        factor = torch.where(observation.any, self.inflation().to(mean), 1)
-        cov = belief["cov"] * factor[..., None, None].square()
-        predicted, slope = value_and_jacobian(
-            lambda x: run.system.measure(x, observation.time), mean
+        mean, root, time = belief["mean"], belief["root"], observation.time
+        if (factor := self._inflation(run)) is not None:
+            factor = observation.where_any(factor, 1)
+            root = root * factor
+        predicted, responses, root, slope = self.propagate(run, "observe", mean, root, time)
+        change, root, fit = update(run, root, predicted, responses, observation)
+        analysis = {"mean": (mean + change).to(mean.dtype), "root": root}
+        return analysis, fit | self._keep(
+            run, Cycle(belief, analysis, observation, fit, slope, factor)
         )
-        analysis = kalman_analysis(mean, cov, predicted, slope, observation)
-        fit = {
-            "predicted_mean": predicted,
-            "predicted_var": (slope @ cov * slope).sum(-1),
-            "log_likelihoods": analysis.log_likelihood,
-        }
-        return {"mean": analysis.mean, "cov": analysis.cov}, fit | self._keep(belief, analysis)
+
+    def propagate(
+        self, run: Run, part: Part, mean: Tensor, root: Tensor, time: int
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """Pass N(`mean`, `root`^T `root`) through `part` of the system.
+
+        Returns:
+            The output's mean (..., q). The columns (..., k, q) and (..., k, n) of a joint root of
+            the output and the input. The transposed Jacobian (..., n, q), if there is one.
+        """
+        value, slope = linearise(run, part, mean, time)
+        return value, root @ slope, root, slope
 
     def report(self, belief: Belief) -> Series:
-        # A copy: a view of the diagonal would keep every covariance of the run in memory.
-        return {"mean": belief["mean"], "var": belief["cov"].diagonal(dim1=-2, dim2=-1).clone()}
+        mean = belief["mean"]
+        return {"mean": mean, "var": variances(belief["root"]).to(mean.dtype)}
 
-    def _keep(self, forecast: Belief, analysis: KalmanAnalysis) -> Series:
-        """What a subclass wants to keep of each cycle."""
+    def finish(self, run: Run, series: Series, belief: Belief) -> Series:
+        check_exact_observations(run, series)
+        return series
+
+    def _inflation(self, run: Run) -> Tensor | None:
+        """The factor in float64, or None if it does nothing."""
+
+        def look() -> Tensor | None:
+            factor = self.inflation().to(run.y.device, torch.float64)
+            idle = not (tracked(factor) or factor.is_meta) and bool((factor == 1).all())
+            return None if idle else factor
+
+        return run.once("inflation", look)
+
+    def _keep(self, run: Run, cycle: Cycle) -> Series:
+        """What a smoother keeps of each cycle."""
         return {}
+
+
+def _square(root: Tensor) -> Tensor:
+    return symmetrise(root.mT @ root)
+
+
+def _root_of(belief: Belief) -> Tensor:
+    """The root of a state's `cov`: its own, which has more digits, unless `cov` was changed."""
+    root, cov = belief.get("root"), belief.get("cov")
+    if root is not None and (cov is None or transformed() or root.is_meta):
+        return root.double()
+    assert cov is not None
+    if root is not None and root.requires_grad >= cov.requires_grad:
+        std = variances(root.detach()).sqrt().unsqueeze(-2)
+        room = 100 * torch.finfo(cov.dtype).eps * std * std.mT + torch.finfo(cov.dtype).tiny
+        if ((_square(root.detach()) - cov.detach()).abs() <= room).all():
+            return root.double()
+    return covariance_root(cov.double())

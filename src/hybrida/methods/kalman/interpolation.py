@@ -1,5 +1,6 @@
 """Optimal interpolation: the Kalman analysis with a covariance that never changes."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -11,8 +12,8 @@ from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.core.parameters import as_tensor, hold
 from hybrida.methods.filter import Filter
+from hybrida.methods.kalman.linear import linearise
 from hybrida.methods.method import Run, Series
-from hybrida.numerics.derivatives import value_and_jacobian
 from hybrida.numerics.matrices import cholesky, cholesky_log_det, identity
 
 
@@ -24,20 +25,20 @@ class Correction(NamedTuple):
 
 
 def global_correction(
-    cross: Tensor, among: Tensor, predicted: Tensor, observation: Observation
+    cross: Tensor, total: Tensor, departure: Tensor, present: Tensor
 ) -> tuple[Correction, Tensor]:
-    """The best linear correction from a whole row, and that row's log-likelihood (...).
+    """The best linear correction from the values `present` (..., m), and their log-likelihood.
 
-    `cross` (..., n, m) is B H^T, `among` (..., m, m) is H B H^T, and `predicted` (..., m) is the
-    observed background.
+    `cross` (..., n, m) is B H^T, `total` (..., m, m) is H B H^T + R, and `departure` is (..., m).
     """
-    white = observation.whiten(observation.whiten(among.double()).mT)
-    factor = cholesky(identity(white.shape[-1], white) + white)
-    rows = [observation.departures(predicted.unsqueeze(-2)), observation.whiten(cross)]
-    solved = torch.linalg.solve_triangular(factor, torch.cat(rows, -2).mT.double(), upper=False)
-    departure, links = solved[..., :1], solved[..., 1:]
-    evidence = observation.log_density(departure.square().sum((-2, -1)), cholesky_log_det(factor))
-    return Correction((links * departure).sum(-2), links.square().sum(-2)), evidence
+    seen, total = present.unsqueeze(-2), total.double()
+    factor = cholesky(torch.where(seen & seen.mT, total, identity(total.shape[-1], total)))
+    rows = torch.cat([departure.unsqueeze(-2), cross], -2).double() * seen
+    solved = torch.linalg.solve_triangular(factor, rows.mT, upper=False)
+    white, links = solved[..., :1], solved[..., 1:]
+    constants = present.sum(-1).double() * math.log(2 * math.pi) + cholesky_log_det(factor)
+    evidence = -(white.square().sum((-2, -1)) + constants).to(departure.dtype) / 2
+    return Correction((links * white).sum(-2), links.square().sum(-2)), evidence
 
 
 def local_correction(
@@ -75,6 +76,7 @@ class OptimalInterpolation(Filter):
         nearest: Use at most this many observations for each variable, the nearest that are present.
     """
 
+    exact_observations = True
     climatology: Tensor | None
 
     def __init__(
@@ -115,15 +117,17 @@ class OptimalInterpolation(Filter):
 
     def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
         mean, time = belief["mean"], observation.time
-        predicted, slope = value_and_jacobian(lambda x: run.system.measure(x, time), mean)
+        predicted, slope = linearise(run, "observe", mean, time)
+        slope = slope.mT.to(mean.dtype).expand(*predicted.shape, -1)
         cross = self._covariance(run, time).multiply(slope).mT
         among = slope @ cross
         fit = {"predicted_mean": predicted, "predicted_var": among.diagonal(0, -2, -1).clone()}
+        total = among.double() + run.system.obs_noise.at(time).dense(predicted.double())
+        departure = observation.residuals(predicted.unsqueeze(-2)).squeeze(-2)
         if self.radius is None and self.nearest is None:
-            change, fit["log_likelihoods"] = global_correction(cross, among, predicted, observation)
+            present = observation.present
+            change, fit["log_likelihoods"] = global_correction(cross, total, departure, present)
         else:
-            total = among + run.system.obs_noise.at(time).dense(predicted)
-            departure = observation.residuals(predicted.unsqueeze(-2)).squeeze(-2)
             change = local_correction(cross, total, departure, *self._select(run, observation))
         # Where the observations are all but exact, rounding may take the difference below zero.
         var = (belief["var"] - change.reduction).clamp_min(0)

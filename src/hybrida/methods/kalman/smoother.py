@@ -1,43 +1,35 @@
 """The Kalman smoother."""
 
-import torch
+from torch import Tensor
 
+from hybrida.core.errors import check_count
 from hybrida.core.estimate import Belief
-from hybrida.methods.kalman.filter import KalmanAnalysis, KalmanFilter
+from hybrida.methods.kalman.backward import Cycle, keep, smooth
+from hybrida.methods.kalman.filter import KalmanFilter
 from hybrida.methods.method import Run, Series
-from hybrida.numerics.matrices import matvec
-
-_KEPT = ("cov", "score", "information", "retained", "tangent")
 
 
 class KalmanSmoother(KalmanFilter):
     """Each state given all the rows; extended where the system is nonlinear.
 
-    The backward pass is that of Bryson and Frazier, which inverts no forecast covariance and so
-    needs no model noise. Keeps O(T n^2) numbers.
+    A backward pass in square-root form follows the filter. It needs no model noise, and keeps
+    O(T n^2) numbers.
+
+    Args:
+        inflation: As for `KalmanFilter`. The backward pass counts it as model noise.
+        draws: How many whole trajectories to draw from the joint posterior of all the states.
+            They are returned as `Estimate.ensemble`, (..., T, draws, n).
     """
 
-    def matrices(self, n: int, m: int) -> tuple[int, int]:
-        return super().matrices(n, m)[0], 10 * n * n
+    def __init__(self, inflation: Tensor | float = 1.0, *, draws: int = 0) -> None:
+        super().__init__(inflation)
+        self.draws = check_count("draws", draws, 0)
 
-    def _keep(self, forecast: Belief, analysis: KalmanAnalysis) -> Series:
-        # The first row has no step before it, and the backward pass never uses its tangent.
-        parts = analysis._asdict() | {"tangent": forecast.get("tangent", analysis.retained)}
-        return {name: parts[name] for name in _KEPT}
+    def matrices(self, n: int, m: int) -> tuple[int, int]:
+        return super().matrices(n, m)[0], 10 * n * n + 3 * self.draws * n
+
+    def _keep(self, run: Run, cycle: Cycle) -> Series:
+        return keep(run, cycle)
 
     def finish(self, run: Run, series: Series, belief: Belief) -> Series:
-        rows = [series["mean"], *(series.pop(name) for name in _KEPT)]
-        steps = list(zip(*(values.unbind(run.time_axis) for values in rows), strict=True))
-        # The slope and curvature of the later rows' log-likelihood, about the current analysis.
-        slope, curvature = torch.zeros_like(belief["mean"]), torch.zeros_like(belief["cov"])
-        means, variances = [], []
-        for mean, cov, score, information, retained, tangent in reversed(steps):
-            means.append(mean + matvec(cov, slope))
-            variances.append(cov.diagonal(dim1=-2, dim2=-1) - (cov @ curvature * cov).sum(-1))
-            slope = matvec(tangent.mT, score + matvec(retained.mT, slope))
-            curvature = tangent.mT @ (information + retained.mT @ curvature @ retained) @ tangent
-        return series | {
-            "filter_mean": series["mean"],
-            "mean": torch.stack(means[::-1], dim=-2),
-            "var": torch.stack(variances[::-1], dim=-2),
-        }
+        return smooth(run, super().finish(run, series, belief), draws=self.draws)[0]

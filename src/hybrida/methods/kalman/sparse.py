@@ -1,18 +1,24 @@
 """The Kalman filter and smoother for large states of which each row observes a small part."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hybrida.core.capacity import require_room
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.core.operators import Identity, Selection
+from hybrida.methods.filter import Filter
+from hybrida.methods.kalman.backward import Cycle, keep, smooth
 from hybrida.methods.kalman.filter import KalmanFilter
+from hybrida.methods.kalman.update import has_exact_observations
 from hybrida.methods.method import Run, Series
 from hybrida.numerics.derivatives import Linearisation, value_and_jacobian
 from hybrida.numerics.matrices import cholesky, cholesky_log_det, identity, matvec, symmetrise
+from hybrida.numerics.transforms import transformed
 
 
 class _Innovation(NamedTuple):
@@ -32,11 +38,52 @@ class SparseKalmanFilter(KalmanFilter):
 
     A row with p observed values costs O(p n^2), and the tangent model on 2 n vectors. That pays
     where the dynamics is cheap and the operator selects variables, as for a gappy field. The
-    covariance is updated by subtraction: use float64 if an observation is over 100 times as sharp
-    as its forecast.
+    covariance is updated by subtraction, which loses digits where an observation is far sharper
+    than its forecast. Such a run is done again in the square-root form of `KalmanFilter`.
     """
 
+    def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        if not (transformed() or has_exact_observations(run)):
+            first = belief and {"mean": belief["mean"], "cov": belief["cov"]}
+            series, last = Filter.assimilate(self, run, first)
+            if run.y.is_meta or not _sharpness(run, series) > self._sharpest(run.y.dtype):
+                return series, last
+            run = replace(run, progress=lambda rows: None)
+        working, per_row = self.matrices(run.system.n, run.y.shape[-1])[0], self._kept_by_row
+        require_room(
+            8
+            * (
+                working * run.y[..., 0, 0].numel()
+                + per_row * run.system.n**2 * run.y[..., 0].numel()
+            ),
+            f"{type(self).__name__} with observations this much sharper than their forecasts",
+            "Narrow the prior, raise obs_noise, or use float64.",
+            run.y.device,
+        )
+        return super().assimilate(replace(run, _kept={"square roots": True}), belief)
+
+    _kept_by_row = 0
+    """The n x n matrices that the square-root form keeps of each row."""
+
+    def _sharpest(self, dtype: torch.dtype) -> float:
+        """The largest ratio of a forecast's variance to its observation's that leaves digits."""
+        return 1e8 if dtype == torch.float64 else 1e4
+
+    def start(self, run: Run) -> Belief:
+        if run.once("square roots", bool):
+            return super().start(run)
+        mean = run.prior_mean
+        return {"mean": mean, "cov": run.system.prior.cov.dense(mean).expand(*mean.shape, -1)}
+
+    def report(self, belief: Belief) -> Series:
+        if "root" in belief:
+            return super().report(belief)
+        # A copy: a view of the diagonal would keep every covariance of the run in memory.
+        return {"mean": belief["mean"], "var": belief["cov"].diagonal(dim1=-2, dim2=-1).clone()}
+
     def forecast(self, run: Run, belief: Belief, time: int) -> Belief:
+        if "root" in belief:
+            return super().forecast(run, belief, time)
         mean, linear = _linearise(run, belief["mean"], belief["cov"], time)
         cov = symmetrise(linear.tangent(linear.tangent(belief["cov"]).mT))
         if (noise := run.system.model_noise) is not None:
@@ -47,6 +94,8 @@ class SparseKalmanFilter(KalmanFilter):
         return {"mean": mean, "cov": cov}
 
     def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
+        if "root" in belief:
+            return super().analyse(run, belief, observation)
         return self._update(run, belief, observation)[:2]
 
     def _update(
@@ -55,7 +104,7 @@ class SparseKalmanFilter(KalmanFilter):
         mean, system, time = belief["mean"], run.system, observation.time
         factor = torch.where(observation.any, self.inflation().to(mean), 1)
         cov = belief["cov"] * factor[..., None, None].square()
-        if isinstance(system.observe, Identity | Selection):
+        if isinstance(system.observe, Identity | Selection) and not system.angles:
             predicted, var = system.measure(mean), system.measure(cov.diagonal(0, -2, -1).clone())
             columns = run.once("operator", lambda: system.measure(identity(cov.shape[-1], cov)))
         else:
@@ -91,12 +140,23 @@ class SparseKalmanSmoother(SparseKalmanFilter):
     It keeps O(sqrt(T) n^2) numbers: the backward pass filters each stretch of rows a second time.
     """
 
+    _kept_by_row = 10
+
+    def _sharpest(self, dtype: torch.dtype) -> float:
+        return 1e5 if dtype == torch.float64 else 1e4  # the backward pass squares the loss
+
+    def _keep(self, run: Run, cycle: Cycle) -> Series:
+        return keep(run, cycle)
+
     def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
-        if (observation.time - run.start) % math.isqrt(run.y.shape[-2]) == 0:
-            _marks(run).append((observation.time - run.start, belief))
+        row = observation.time - run.start
+        if "root" not in belief and row % math.isqrt(run.y.shape[-2]) == 0:
+            _marks(run).append((row, belief))
         return super().analyse(run, belief, observation)
 
     def finish(self, run: Run, series: Series, belief: Belief) -> Series:
+        if "root" in belief:
+            return smooth(run, super().finish(run, series, belief))[0]
         # The slope and curvature of the later rows' log-likelihood, about the next forecast.
         pull, curvature = torch.zeros_like(belief["mean"]), torch.zeros_like(belief["cov"])
         rows = list(run.observations())
@@ -132,6 +192,15 @@ class SparseKalmanSmoother(SparseKalmanFilter):
             belief, _, innovation = self._update(run, belief, row)
             steps.append((row.time, belief, innovation))
         return steps
+
+
+@torch.no_grad()
+def _sharpness(run: Run, series: Series) -> float:
+    """The largest ratio of a forecast's variance to that of an observation of it."""
+    noise, var = run.system.obs_noise, series["predicted_var"]
+    rows = range(run.start, run.start + (var.shape[-2] if noise.varies else 1))
+    errors = torch.stack([noise.at(time).diagonal(var[..., 0, :]) for time in rows], -2)
+    return float((var / errors).masked_fill(run.y.isnan() | var.isnan(), 0).max())
 
 
 def _fullest(y: Tensor) -> list[int]:

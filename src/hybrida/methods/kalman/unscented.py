@@ -4,14 +4,11 @@ import torch
 from torch import Tensor
 
 from hybrida.core.errors import InputError, check_positive
-from hybrida.core.estimate import Belief
-from hybrida.core.observation import Observation
-from hybrida.methods.kalman.factored import factored_analysis
 from hybrida.methods.kalman.filter import KalmanFilter
-from hybrida.methods.method import Run, Series
+from hybrida.methods.kalman.linear import Part, function_of, is_linear
+from hybrida.methods.method import Run
 from hybrida.numerics.derivatives import Function
 from hybrida.numerics.factors import covariance_factor
-from hybrida.numerics.matrices import symmetrise
 
 
 def unscented_transform(
@@ -26,7 +23,8 @@ def unscented_transform(
     n = modes.shape[-2]
     reach = alpha * (n + kappa) ** 0.5
     offsets = torch.cat([torch.zeros_like(modes[..., :1, :]), modes, -modes], dim=-2)
-    centre, ahead, behind = function(mean.unsqueeze(-2) + reach * offsets).split([1, n, n], dim=-2)
+    points = mean.unsqueeze(-2).add(offsets, alpha=reach).to(mean.dtype)
+    centre, ahead, behind = function(points).to(modes.dtype).split_with_sizes([1, n, n], -2)
     bends = (ahead + behind - 2 * centre) / (2 * reach**2)
     shift = bends.sum(-2, keepdim=True)
     parts = [
@@ -59,33 +57,17 @@ class UnscentedKalmanFilter(KalmanFilter):
         super().__init__(inflation)
         self.alpha, self.beta, self.kappa = check_positive("alpha", alpha), beta, kappa
 
-    def forecast(self, run: Run, belief: Belief, time: int) -> Belief:
-        modes = covariance_factor(belief["cov"])
-        mean, factor = self._transform(lambda x: run.system.step(x, time), belief["mean"], modes)
-        cov = symmetrise(factor.mT @ factor)
-        noise = run.system.model_noise
-        return {"mean": mean, "cov": cov if noise is None else cov + noise.at(time).dense(mean)}
-
-    def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
-        mean = belief["mean"]
-        inflation = torch.where(observation.any, self.inflation().to(mean), 1)
-        modes = covariance_factor(belief["cov"]) * inflation[..., None, None]
-        predicted, responses = self._transform(
-            lambda x: run.system.measure(x, observation.time), mean, modes
-        )
-        modes = torch.nn.functional.pad(modes, (0, 0, 0, mean.shape[-1] + 1))
-        mean, modes, evidence = factored_analysis(mean, modes, predicted, responses, observation)
-        return {"mean": mean, "cov": symmetrise(modes.mT @ modes)}, {
-            "predicted_mean": predicted,
-            "predicted_var": responses.square().sum(-2),
-            "log_likelihoods": evidence,
-        }
-
-    def _transform(self, function: Function, mean: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
+    def propagate(
+        self, run: Run, part: Part, mean: Tensor, root: Tensor, time: int
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         n = mean.shape[-1]
         if not (n + self.kappa > 0 and self.beta + self.alpha**2 * self.kappa / n >= 0):
             raise InputError(
                 f"beta={self.beta} and kappa={self.kappa} can give negative variances for {n} "
                 "variables. Keep kappa above -n, and beta at least -alpha^2 kappa / n."
             )
-        return unscented_transform(function, mean, modes, self.alpha, self.beta, self.kappa)
+        if is_linear(run, part):  # the points would give just this
+            return super().propagate(run, part, mean, root, time)
+        modes, weights = covariance_factor(root), (self.alpha, self.beta, self.kappa)
+        value, factor = unscented_transform(function_of(run, part, time), mean, modes, *weights)
+        return value.to(mean.dtype), factor, torch.nn.functional.pad(modes, (0, 0, 0, n + 1)), None

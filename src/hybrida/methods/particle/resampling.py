@@ -59,7 +59,7 @@ def kernel_noise(ensemble: Tensor, log_weights: Tensor, generator: Randomness = 
     unbiased = (shares * (1 - shares)).sum(-2, keepdim=True).rsqrt()
     modes = (ensemble - shares.mT @ ensemble) * (weights / 2).exp() * unbiased
     if n < members:
-        modes = covariance_factor(modes.mT @ modes)
+        modes = covariance_factor(modes)
     white = normal((*ensemble.shape[:-1], modes.shape[-2]), ensemble, generator)
     return members ** (-1 / (n + 4)) * white @ modes
 
