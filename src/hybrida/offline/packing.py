@@ -3,6 +3,8 @@
 import netCDF4
 import numpy as np
 
+from hybrida.data.cf.packing import default_fill, meant_type
+
 
 def overwrite(variable: netCDF4.Variable, index: tuple, values: np.ndarray) -> int:
     """Store `values` at `index`, and keep the stored bits wherever they are NaN.
@@ -12,9 +14,8 @@ def overwrite(variable: netCDF4.Variable, index: tuple, values: np.ndarray) -> i
     """
     variable.set_auto_maskandscale(False)
     stored = np.array(variable[index])
-    attrs, raw = variable.__dict__, stored
-    if str(attrs.get("_Unsigned")).lower() == "true" and stored.dtype.kind == "i":
-        raw = stored.view(stored.dtype.str.replace("i", "u"))
+    attrs = variable.__dict__
+    raw = stored.view(meant_type(stored.dtype, attrs.get("_Unsigned")))
 
     def numbers(*keys: str) -> list[float]:
         found = [np.ravel(attrs[key]) for key in keys if key in attrs]
@@ -34,7 +35,7 @@ def overwrite(variable: netCDF4.Variable, index: tuple, values: np.ndarray) -> i
     high = min([float(limits.max), *numbers("valid_range")[1:], *numbers("valid_max")])
     fills = numbers("_FillValue", "missing_value")
     if "_FillValue" not in attrs:
-        fills.append(float(netCDF4.default_fillvals[raw.dtype.str[1:]]))
+        fills += default_fill(stored.dtype, raw.dtype)
     new = new.round() if whole else new
     clipped = int(((new < low) | (new > high)).sum())
     new = new.clip(low, high).astype(raw.dtype)

@@ -8,12 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from hybrida.core.errors import InputError
+from hybrida.data.cf.packing import PACKING
 from hybrida.data.names import AXES, COUNTERS, TIMES, meaning, role_of, select, some
 from hybrida.data.options import ReadOptions, listed
 
 _KEPT = ("units", "long_name", "standard_name", "axis", "positive", "calendar", "grid_mapping")
-_UNWRITTEN = netCDF4.default_fillvals["f8"]
-_PACKING = {"scale_factor": 1, "add_offset": 0}
 # Before 2025 xarray had only nanoseconds, and gave cftime dates beyond their range.
 _DATES: Any = xr.coders.CFDatetimeCoder(time_unit="us") if hasattr(xr, "coders") else True
 
@@ -37,6 +36,8 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
     for variable in dataset.variables.values():  # as decode_coords="all" leaves it
         if "grid_mapping" in variable.encoding:
             variable.attrs["grid_mapping"] = variable.encoding.pop("grid_mapping")
+        for key in PACKING.keys() & variable.attrs.keys():  # or xarray may unpack to float32
+            variable.attrs[key] = np.float64(np.ravel(variable.attrs[key])[0])
     for name in inexact:
         del dataset.variables[name].attrs["units"]
     for name, variable in dataset.variables.items():  # a time that was never written is no date
@@ -45,7 +46,20 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
     dataset = xr.decode_cf(dataset, decode_times=_DATES, decode_timedelta=False)
     for name, units in inexact.items():
         dataset.variables[name].attrs["units"] = units
-    return dataset
+    return _with_time_dimension(dataset)
+
+
+def _with_time_dimension(dataset: xr.Dataset) -> xr.Dataset:
+    """A file of one time often has that time as a scalar. Make it a dimension."""
+    dated = {n: v for n, v in dataset.variables.items() if " since " in v.encoding.get("units", "")}
+    dated |= {n: v for n, v in dataset.variables.items() if v.dtype.kind == "M"}
+    others = [n for n, v in dataset.variables.items() if v.ndim and meaning(n) in TIMES + COUNTERS]
+    if not dated or any(v.ndim for v in dated.values()) or others or {*TIMES} & {*dataset.dims}:
+        return dataset
+    name = "valid_time" if "valid_time" in dated else next(iter(dated))
+    fixed = {n: v.variable for n, v in dataset.data_vars.items() if not v.ndim and n != name}
+    described = {n: v for n, v in fixed.items() if "grid_mapping_name" in v.attrs}
+    return dataset.set_coords(name).expand_dims([name]).assign(described)
 
 
 def _decodes(variable: xr.Variable) -> bool:
@@ -124,60 +138,6 @@ def position_names(dataset: xr.Dataset, options: ReadOptions) -> list[str]:
         and dataset[name].dtype.kind in "iuf"
         and name not in chosen
     ]
-
-
-def masked(array: xr.DataArray) -> xr.DataArray:
-    """`array` with NaN for what NetCDF calls missing and xarray leaves in.
-
-    Those are the values that were never written, and those outside the valid range. Both are told
-    from the numbers as they are stored, before any scale and offset.
-    """
-    if array.dtype.kind not in "iuf":
-        return array
-    attrs, packing = dict(array.attrs), array.encoding
-    stored, unsigned = (
-        np.dtype(packing.get("dtype", array.dtype)),
-        str(packing.get("_Unsigned")).lower(),
-    )
-    kind = (
-        {"true": "u", "false": "i"}.get(unsigned, stored.kind)
-        if stored.kind in "iu"
-        else stored.kind
-    )
-    meant = np.dtype(f"{kind}{stored.itemsize}")
-    scale, offset = (
-        np.float64(np.ravel(packing.get(key, none))[0]) for key, none in _PACKING.items()
-    )
-    values = raw = array.values
-    if (scale, offset) != (1, 0):
-        raw = (values - offset) / scale
-        raw = raw.round() if kind in "iu" else raw
-    missing = np.zeros(values.shape, bool)
-    # xarray applies a declared fill value. Integers in memory have none, unlike those of a file.
-    if kind == "f":
-        missing |= np.abs(raw - _UNWRITTEN) < 1e-6 * _UNWRITTEN
-    elif "_FillValue" not in packing and "dtype" in packing and kind == stored.kind:
-        missing |= raw == netCDF4.default_fillvals[meant.str[1:]]
-    given = [attrs.pop(key, None) for key in ("valid_range", "valid_min", "valid_max")]
-    limits = np.ravel(given[0]) if np.size(given[0]) == 2 else given[1:]
-    for limit, beyond in zip(map(np.ravel, limits), (np.less, np.greater), strict=True):
-        if limit.dtype.kind in "iu" and kind != stored.kind:
-            limit = limit.astype(meant)
-        if limit.dtype.kind == "f" and kind != "f" and (scale, offset) != (1, 0):
-            # Against the conventions, but common: a real limit on integers is in unpacked units.
-            missing |= beyond(values - limit[0], abs(scale) / 2 * (-1 if beyond is np.less else 1))
-        elif limit.dtype.kind in "iuf":
-            slack = (
-                1e-6
-                * (abs(limit[0] * 1.0) + abs(offset / scale))
-                * (kind == "f" and raw is not values)
-            )
-            missing |= beyond(raw, limit[0] + (-slack if beyond is np.less else slack))
-    result = array.copy(
-        deep=False, data=np.where(missing, np.nan, values) if missing.any() else values
-    )
-    result.attrs, result.encoding = attrs, {}
-    return result
 
 
 def grid_mappings(array: xr.DataArray) -> list[str]:

@@ -10,6 +10,7 @@ import xarray as xr
 from hybrida.core.errors import InputError
 from hybrida.data.cf import conventions as cf
 from hybrida.data.cf import samples
+from hybrida.data.cf.packing import masked
 from hybrida.data.dates import parse_times
 from hybrida.data.grid import Grid
 from hybrida.data.names import AXES, ERRORS, finder, meaning, pair_errors, role_of, select, some
@@ -26,7 +27,7 @@ def from_dataset(dataset: xr.Dataset, options: ReadOptions) -> Record:
 
     They must share their dimensions.
     """
-    dataset = samples.unragged(dataset)
+    dataset = samples.ungathered(samples.unragged(dataset))
     clock = cf.find_time(dataset, options)
     time = str(dataset[clock].dims[-1])
     if options.time is False:
@@ -51,6 +52,7 @@ def from_dataset(dataset: xr.Dataset, options: ReadOptions) -> Record:
     first, time = dataset[names[0]], str(dataset[clock].dims[0])
     located = [first[name] for name in cf.position_names(first.to_dataset(), options)]
     named = any(c.ndim and c.attrs.get("cf_role") in samples.IDS for c in first.coords.values())
+    named = named or samples.has_profiles(dataset)
     if first.ndim == 1 and (named or any(c.ndim for c in located) or listed(options.place)):
         error = [error_names[name] for name in names if name in error_names] or False
         options = replace(options, time=clock, variables=names, error=error)
@@ -73,7 +75,7 @@ def from_dataset(dataset: xr.Dataset, options: ReadOptions) -> Record:
     if timeless:
         axis, rows = number_rows(first.sizes[time], options.step, episodes)
     else:
-        stamps = parse_times(cf.masked(dataset[clock]).values, options, where)
+        stamps = parse_times(masked(dataset[clock]).values, options, where)
         axis, rows = find_time_axis(stamps, options, size // len(stamps), where, episodes)
     about = {"attrs": cf.plain(dataset[clock]).attrs, "episode_name": (episode or ["episode"])[0]}
     axis = replace(axis, name=clock, **about)
@@ -91,9 +93,7 @@ def from_dataset(dataset: xr.Dataset, options: ReadOptions) -> Record:
 
     def flat(array: xr.DataArray) -> np.ndarray:
         """A float64 copy (N, cells), in the grid's order."""
-        variable = (
-            cf.masked(array).variable.set_dims(dict(first.sizes)).transpose(time, *places.dims)
-        )
+        variable = masked(array).variable.set_dims(dict(first.sizes)).transpose(time, *places.dims)
         return np.take(variable.values.reshape(-1, places.size), order, 1).astype(float, copy=False)
 
     blocks, spreads = [flat(dataset[name]) for name in names], []
@@ -190,7 +190,7 @@ def _one_version(dataset: xr.Dataset, names: list[str]) -> xr.Dataset:
     """ERA5 puts final and preliminary values along `expver`. Take the first that is there."""
     for name in names:
         if "expver" in dataset[name].dims:
-            array = cf.masked(dataset[name]).sortby("expver")
+            array = masked(dataset[name]).sortby("expver")
             versions = (array.isel(expver=i, drop=True) for i in range(array.sizes["expver"]))
             dataset = dataset.assign({name: functools.reduce(xr.DataArray.fillna, versions)})
     return dataset
@@ -207,8 +207,6 @@ def _end_to_end(dataset: xr.Dataset, episode: str, clock: str, names: list[str])
     filled = np.zeros(dataset.sizes[dim], bool)  # by any variable: inputs may outlast observations
     for variable in dataset.data_vars.values():
         if {*dataset[names[0]].dims} >= {*variable.dims} >= {dim} and variable.dtype.kind == "f":
-            filled |= (
-                cf.masked(variable).notnull().any([d for d in variable.dims if d != dim]).values
-            )
+            filled |= masked(variable).notnull().any([d for d in variable.dims if d != dim]).values
     backward = pd.Series(filled[::-1]).groupby(dataset[episode].values[::-1]).cummax()
     return dataset.isel({dim: backward.to_numpy()[::-1]}) if filled.any() else dataset

@@ -8,6 +8,7 @@ import xarray as xr
 
 from hybrida.core.errors import InputError
 from hybrida.data.cf import conventions as cf
+from hybrida.data.cf.packing import masked
 from hybrida.data.cf.samples import unragged
 from hybrida.data.files import naming
 from hybrida.data.names import some
@@ -44,19 +45,8 @@ def join(
 
 def _along_time(dataset: xr.Dataset, options: ReadOptions) -> tuple[xr.Dataset, str]:
     """`dataset` free of its own file's packing, and its dimension of time."""
-    scalars = [n for n, v in dataset.variables.items() if not v.ndim and v.dtype.kind == "M"]
-    if scalars and not any(v.ndim and v.dtype.kind == "M" for v in dataset.variables.values()):
-        name = "valid_time" if "valid_time" in scalars else scalars[0]  # a file of one time
-        fields = dataset.set_coords(name).expand_dims(name)
-        dataset = fields.assign(
-            {
-                n: v
-                for n, v in dataset.data_vars.items()
-                if not v.ndim and "grid_mapping_name" in v.attrs
-            }
-        )
     dataset = unragged(dataset)
-    dataset = dataset.assign({name: cf.masked(each) for name, each in dataset.data_vars.items()})
+    dataset = dataset.assign({name: masked(each) for name, each in dataset.data_vars.items()})
     return dataset, str(dataset[cf.find_time(dataset, options)].dims[-1])
 
 

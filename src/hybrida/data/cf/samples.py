@@ -10,6 +10,7 @@ import xarray as xr
 
 from hybrida.core.errors import InputError
 from hybrida.data.cf import conventions as cf
+from hybrida.data.cf.packing import masked
 from hybrida.data.names import AXES, role_of, without
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.spacing import require_memory
@@ -25,7 +26,7 @@ def unragged(dataset: xr.Dataset) -> xr.Dataset:
         links += [n for n, v in dataset.variables.items() if "sample_dimension" in v.attrs]
         if not links:
             break
-        link = cf.masked(dataset[links[0]])
+        link = masked(dataset[links[0]])
         if "instance_dimension" in link.attrs:
             features, samples, index = link.attrs["instance_dimension"], link.dims[0], link.values
             used = np.flatnonzero(index >= 0)  # the others are space for later samples
@@ -41,11 +42,9 @@ def unragged(dataset: xr.Dataset) -> xr.Dataset:
                 f"{link.name!r} does not fit the dimensions {features} and {samples} that it "
                 "links. Check the file."
             )
-        dataset = _identified(
-            dataset.drop_vars(str(link.name)),
-            str(features),
-            link.dims != (features,) or len(links) == 1,
-        )
+        if link.dims != (features,) or len(links) == 1:  # the outermost features
+            dataset = _identified(dataset, str(features))
+        dataset = dataset.drop_vars(str(link.name))
         owners = xr.Variable(samples, index[used].astype(int))
         dataset = (
             dataset.drop_indexes({features} & {*dataset.indexes})
@@ -55,20 +54,36 @@ def unragged(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
+def ungathered(dataset: xr.Dataset) -> xr.Dataset:
+    """Put a list of cells, such as those on land, back on the grid that its `compress` names."""
+    for name in [n for n, v in dataset.coords.items() if "compress" in v.attrs]:
+        dims, cells = dataset[name].attrs["compress"].split(), dataset[name].values
+        shape = [dataset.sizes.get(dim, 0) for dim in dims]
+        if not 0 <= cells.min() <= cells.max() < np.prod(shape):
+            raise InputError(f"{name!r} does not fit the dimensions that it compresses.")
+        index = np.full(shape, -1)
+        index.flat[cells] = np.arange(len(cells))
+        at, dataset = xr.DataArray(index, dims=dims), dataset.drop_vars([name])
+        for key in [key for key, v in dataset.variables.items() if name in v.dims]:
+            gathered = masked(dataset[key]).reset_coords(drop=True)
+            dataset = dataset.assign({key: gathered.isel({name: at}).where(at >= 0).variable})
+    return dataset
+
+
 def unpadded(dataset: xr.Dataset, dims: tuple[str, ...], clock: str) -> xr.Dataset:
     """The dataset with one dimension in place of `dims`, less the padding, which has no time."""
     size = sum(v.size for v in dataset.data_vars.values())
     require_memory(size, f"Its variables hold {size:,} values.", "Split the file.")
     dataset = dataset.assign_coords({dim: dataset[dim] for dim in {clock} & {*dims}})
     dataset = dataset.stack({"sample_": dims}, create_index=False)
-    return dataset.isel(sample_=cf.masked(dataset[clock]).notnull().values)
+    return dataset.isel(sample_=masked(dataset[clock]).notnull().values)
 
 
-def _identified(dataset: xr.Dataset, dim: str, outermost: bool = True) -> xr.Dataset:
+def _identified(dataset: xr.Dataset, dim: str) -> xr.Dataset:
     """`dataset` with a variable that names the stations or tracks along `dim`."""
     roles = [v.attrs.get("cf_role") for v in dataset.variables.values() if v.dims == (dim,)]
     profiles = str(dataset.attrs.get("featureType")).lower() == "profile"
-    if any(roles) or profiles or not outermost:
+    if any(roles) or profiles:
         return dataset
     words = [n for n, v in dataset.variables.items() if v.dims == (dim,) and v.dtype.kind in "OSU"]
     name = dim if dim in dataset.variables or not words else words[0]
@@ -90,6 +105,11 @@ def as_samples(dataset: xr.Dataset, clock: str, first: str, options: ReadOptions
     return unpadded(dataset, dims, clock)
 
 
+def has_profiles(dataset: xr.Dataset) -> bool:
+    """Whether its features are profiles, or series or tracks of those."""
+    return "profile" in str(dataset.attrs.get("featureType")).lower()
+
+
 def _is_vertical(variable: xr.Variable) -> bool:
     return "positive" in variable.attrs or variable.attrs.get("axis") == "Z"
 
@@ -100,12 +120,12 @@ def as_table(dataset: xr.Dataset, clock: str, options: ReadOptions) -> Table:
     names = [str(name) for name, variable in dataset.variables.items() if variable.dims == along]
     roles = {name: role_of(dataset[name]) for name in cf.position_names(dataset, options)}
     ids = [name for name in names if dataset[name].attrs.get("cf_role") in IDS]
-    if "featureType" in dataset.attrs and "profile" in dataset.attrs["featureType"].lower():
+    if has_profiles(dataset):
         levels = [n for n in without(names, chosen) if _is_vertical(dataset[n].variable)]
         roles |= dict.fromkeys(levels[-1:] if "z" not in roles.values() else [], "z")
     columns = {}
     for name in names:
-        values = cf.masked(dataset[name]).values
+        values = masked(dataset[name]).values
         columns[roles.get(name, name)] = (
             np.char.decode(values, errors="replace") if values.dtype.kind == "S" else values
         )

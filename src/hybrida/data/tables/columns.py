@@ -77,6 +77,8 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
     places = given_places
     if options.place is None and roles.time:
         places = _find_places(frame, episode + roles.time, free, text, bool(wanted))
+    if episode and places and (frame.groupby(episode)[places].nunique() <= 1).all(axis=None):
+        free, places = without(free, places), []  # they describe an episode, such as a catchment
     _divide_places(frame, places, roles, options)
 
     calendar = [name for name in free if roles.time and meaning(name) in DATE_PARTS]

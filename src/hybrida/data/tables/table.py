@@ -9,9 +9,11 @@ from typing import Any
 import pandas as pd
 
 from hybrida.core.errors import InputError
+from hybrida.data.dates import looks_like_date
 from hybrida.data.names import finder, some, without
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.screening import Where
+from hybrida.data.tables.numerals import looks_like_number
 
 
 @dataclass(frozen=True)
@@ -83,11 +85,17 @@ class Table:
                     raise InputError(
                         f"{ours!r} is in {units[0]} in {title}, but {units[1]} in {name}."
                     )
+            if "," in (part.decimal, first.decimal) and part.decimal != first.decimal:
+                own = own.map(_with_other_mark)
             frames[name] = own.set_axis(columns, axis=1)
-        comma = any(part.decimal == "," for part in parts.values())
         notes = [*dict.fromkeys(note for part in parts.values() for note in part.notes)]
         frame = pd.concat(frames, names=["source", first.frame.index.name])
-        return replace(first, frame=frame, decimal="," if comma else first.decimal, notes=notes)
+        return replace(first, frame=frame, notes=notes)
+
+
+def _with_other_mark(cell: Any) -> Any:
+    number = isinstance(cell, str) and looks_like_number(cell) and not looks_like_date(cell)
+    return cell.translate(str.maketrans(",.", ".,")) if number else cell
 
 
 def row_names(frame: pd.DataFrame) -> Where:
