@@ -12,7 +12,8 @@ from hybrida.data.cf.packing import PACKING
 from hybrida.data.names import AXES, COUNTERS, TIMES, meaning, role_of, select, some
 from hybrida.data.options import ReadOptions, listed
 
-_KEPT = ("units", "long_name", "standard_name", "axis", "positive", "calendar", "grid_mapping")
+_KEPT = {"units", "long_name", "standard_name", "axis", "positive", "calendar", "grid_mapping"}
+_KEPT |= {"units_metadata"}
 # Before 2025 xarray had only nanoseconds, and gave cftime dates beyond their range.
 _DATES: Any = xr.coders.CFDatetimeCoder(time_unit="us") if hasattr(xr, "coders") else True
 

@@ -13,15 +13,21 @@ import xarray as xr
 
 from hybrida.core.atomic import atomically
 from hybrida.core.errors import InputError
+from hybrida.data.cf.metadata import described, holds_dates
 from hybrida.data.timeaxis import elapsed
 
 CHUNK = 2**16  # values in a chunk of a growing variable; the default is a single time
 
 
 def write(dataset: xr.Dataset, path: str | Path) -> None:
-    """Write `dataset` unpacked. A name that NetCDF forbids is kept in `original_name`."""
+    """Write `dataset` unpacked, with the attributes that the CF conventions ask for.
+
+    A name that NetCDF forbids is changed, and kept in the attribute `original_name`.
+    """
     with _atomically(Path(path)) as draft:
-        _portable(dataset).to_netcdf(draft, engine="netcdf4")
+        legal, growing = _legal_names(dataset), dataset.encoding.get("unlimited_dims", ())
+        dims = [legal.get(dim, dim) for dim in growing if dim in dataset.dims]
+        _begin(draft, _portable(dataset), str(dims[0]) if dims else None)
 
 
 @contextmanager
@@ -83,7 +89,7 @@ def _legal_names(dataset: xr.Dataset) -> dict[Hashable, str]:
 def _portable(dataset: xr.Dataset) -> xr.Dataset:
     """`dataset` with legal names, and without the packing of the file that it came from."""
     renamed = _legal_names(dataset)
-    dataset = dataset.drop_encoding().rename(renamed)
+    dataset = described(dataset.drop_encoding()).rename(renamed)
     for name, legal in renamed.items():
         if legal in dataset.variables:
             dataset[legal].attrs = {**dataset[legal].attrs, "original_name": str(name)}
@@ -97,7 +103,7 @@ def _with_numeric_times(block: xr.Dataset, origins: dict[Hashable, np.ndarray]) 
     """
     for name, variable in block.coords.variables.items():
         stamps = variable.values
-        if stamps.size and (stamps.dtype.kind == "M" or hasattr(stamps.flat[0], "calendar")):
+        if holds_dates(variable):
             first = stamps.ravel()[:1]
             origin = origins.setdefault(
                 name, first.astype("M8[s]") if first.dtype.kind == "M" else first
@@ -108,13 +114,13 @@ def _with_numeric_times(block: xr.Dataset, origins: dict[Hashable, np.ndarray]) 
     return block
 
 
-def _begin(path: Path, block: xr.Dataset, dim: str) -> None:
-    encoding: dict[Any, Any] = {}
+def _begin(path: Path, block: xr.Dataset, dim: str | None) -> None:
+    encoding: dict[Any, Any] = {name: {"_FillValue": None} for name in block.indexes}
     for name, variable in block.data_vars.items():
-        if dim in variable.dims:
+        if dim in variable.dims and variable.dtype.kind in "iuf":
             times = min(1024, max(1, CHUNK * variable.sizes[dim] // max(variable.size, 1)))
             encoding[name] = {"chunksizes": tuple({**variable.sizes, dim: times}.values())}
-    block.to_netcdf(path, engine="netcdf4", unlimited_dims=[dim], encoding=encoding)
+    block.to_netcdf(path, engine="netcdf4", unlimited_dims=[dim] if dim else [], encoding=encoding)
 
 
 def _extend(path: Path, block: xr.Dataset, dim: str) -> None:
