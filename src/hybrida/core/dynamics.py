@@ -32,7 +32,7 @@ class ODE(nn.Module):
         n: The state's size, or None for a model that fits states of any size.
         dt: The integrator's step.
         steps: The steps from one row to the next, where no times are given.
-        integrator: The scheme's name, such as "rk4", "midpoint" or "euler".
+        integrator: The scheme: "rk4", "midpoint", "euler", or "radau" for a stiff equation.
     """
 
     def __init__(self, n: int | None, dt: float, steps: int = 1, integrator: str = "rk4") -> None:

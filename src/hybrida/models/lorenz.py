@@ -36,7 +36,7 @@ class Lorenz63(ODE):
         return torch.cat(self._rates(*x.split(1, dim=-1)), dim=-1).to(x.dtype)
 
     def advance(self, x: Tensor, **row: Tensor) -> Tensor:
-        if row or type(self).tendency is not Lorenz63.tendency:
+        if row or type(self).tendency is not Lorenz63.tendency or self.integrator == "radau":
             return super().advance(x, **row)
         # With the short axis first, each variable lies in one piece of memory.
         step, z = INTEGRATORS[self.integrator], x.unsqueeze(-1).movedim(-2, 0).contiguous()

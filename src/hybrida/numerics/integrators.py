@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from hybrida.numerics.newton import newton
+
 Tendency = Callable[[Tensor], Tensor]
 
 
@@ -28,7 +30,31 @@ def rk4(tendency: Tendency, x: Tensor, dt: float) -> Tensor:
     return x.add((k1 + k4).add(k2 + k3, alpha=2), alpha=dt / 6)
 
 
-INTEGRATORS = {"euler": euler, "midpoint": midpoint, "rk4": rk4}
+_ROOT6 = math.sqrt(6)
+_RADAU = [
+    [(88 - 7 * _ROOT6) / 360, (296 - 169 * _ROOT6) / 1800, (-2 + 3 * _ROOT6) / 225],
+    [(296 + 169 * _ROOT6) / 1800, (88 + 7 * _ROOT6) / 360, (-2 - 3 * _ROOT6) / 225],
+    [(16 - _ROOT6) / 36, (16 + _ROOT6) / 36, 1 / 9],
+]
+
+
+def radau(tendency: Tendency, x: Tensor, dt: float) -> Tensor:
+    """One step of the implicit fifth-order scheme Radau IIA, for stiff equations.
+
+    It is L-stable: no decay is too fast for `dt` (Hairer and Wanner, "Solving Ordinary Differential
+    Equations II"). Costs O(n^3) a state. The result is NaN where the step is too long to solve.
+    """
+    weights = dt * x.new_tensor(_RADAU)
+
+    def residual(stages: Tensor) -> Tensor:
+        stages = stages.unflatten(-1, (3, -1))
+        rates = torch.stack([tendency(stage) for stage in stages.unbind(-2)], -2).to(x.dtype)
+        return (stages - x.unsqueeze(-2) - weights @ rates).flatten(-2)
+
+    return newton(residual, x.tile(3))[..., -x.shape[-1] :]
+
+
+INTEGRATORS = {"euler": euler, "midpoint": midpoint, "rk4": rk4, "radau": radau}
 
 _CONTOUR_POINTS = 16
 
