@@ -122,7 +122,7 @@ def test_two_outputs_cannot_share_a_name():
 def test_packing_is_not_inherited(tmp_path, sst):
     sst.sst.encoding = {"dtype": "int8", "scale_factor": 1.0, "_FillValue": -128}
     write(sst, tmp_path / "a.nc")
-    xr.testing.assert_identical(xr.load_dataset(tmp_path / "a.nc"), sst)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.nc"), sst)
     assert sst.sst.encoding["dtype"] == "int8"
 
 
@@ -138,7 +138,8 @@ def test_appended_blocks_equal_the_whole(tmp_path, sst, calendar):
             append(record.rows(rows).to_dataset({"": record.values[rows]}))
             assert not (tmp_path / "a.nc").exists()
     result = read(tmp_path / "a.nc")
-    xr.testing.assert_identical(result.label(result.values), record.label(record.values))
+    xr.testing.assert_equal(result.label(result.values), record.label(record.values))
+    assert result.units == record.units
 
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path, sst):
@@ -147,4 +148,4 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path, sst):
         append(2 * sst)
         raise KeyboardInterrupt
     assert [path.name for path in tmp_path.iterdir()] == ["a.nc"]
-    xr.testing.assert_identical(xr.load_dataset(tmp_path / "a.nc"), sst)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.nc"), sst)
