@@ -17,6 +17,7 @@ OBJECTIVES = {
     "self_tuning": lambda: learning.SelfTuning(hd.LETKF(5, 1.1, hd.GaspariCohn(1.0))),
     "naive": learning.Regression,
     "horizon": lambda: learning.ForecastLikelihood(hd.ETKF(5), 3),
+    "least_squares": lambda: learning.LevenbergMarquardt(starts=4, halving=3),
 }
 Y = torch.randn(36, 2, generator=seeded())
 # The stop falls inside a pass and between the repeats of EM, and a new pass begins after it.
@@ -68,5 +69,5 @@ def test_a_stopped_run_resumes_bit_for_bit(name, tmp_path):
     assert_close(resumed, weights, rtol=0, atol=0)
     # The best weights may date from before the stop, so the last ones are compared too.
     last, whole = (torch.load(tmp_path / f"{each}.ckpt") for each in ("run", "whole"))
-    assert last["global_step"] == 12
+    assert last["global_step"] == history.steps[-1] > 6
     assert_close(last["state_dict"], whole["state_dict"], rtol=0, atol=0)

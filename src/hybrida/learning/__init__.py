@@ -8,6 +8,7 @@ from hybrida.core.system import StateSpace
 from hybrida.learning.blocks import BlockLikelihood
 from hybrida.learning.em import ExpectationMaximisation
 from hybrida.learning.horizon import ForecastLikelihood
+from hybrida.learning.least_squares import LevenbergMarquardt, start_from_subspace
 from hybrida.learning.objectives import AnalysisForecast, FilterLikelihood, Objective, Regression
 from hybrida.learning.online import Online
 from hybrida.learning.recipe import Recipe
@@ -23,12 +24,14 @@ __all__ = [
     "ExpectationMaximisation",
     "FilterLikelihood",
     "ForecastLikelihood",
+    "LevenbergMarquardt",
     "Objective",
     "Online",
     "Recipe",
     "Regression",
     "SelfTuning",
     "fit",
+    "start_from_subspace",
 ]
 
 

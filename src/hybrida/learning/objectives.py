@@ -46,6 +46,8 @@ class Objective(nn.Module):
     """The most records that a call in training can take side by side, if there is a limit."""
     takes_episodes: bool = True
     """False if it needs all its rows to come from one record."""
+    takes_all_rows: bool = False
+    """True if each call must get the whole record, or all the episodes, whatever the recipe."""
     by_gradient: bool = True
     """False if a call updates the weights itself, so that its loss need not have a gradient."""
     noise_betas: tuple[float, float] = BETAS
@@ -68,6 +70,11 @@ class Objective(nn.Module):
         if inputs is not None or times is not None:
             y = Rows.of(y, inputs, times)
         return super().__call__(system, y, *rest, **more)
+
+    @property
+    def finished(self) -> bool:
+        """Whether further steps would change nothing, so that `fit` may stop."""
+        return False
 
     def limit_to(self, rows: int) -> None:
         """Called first by `fit`, with the longest `lookahead` that the record can well afford."""
@@ -103,6 +110,21 @@ class Objective(nn.Module):
         if self.method is None or not len(Rows.of(y)):
             return State(state.time + len(Rows.of(y)))
         return self.method(system, y, state=state, generator=generator).state
+
+
+def learnable_weights(system: StateSpace) -> dict[str, Tensor]:
+    """The learnable parameters of `dynamics` and `observe`, by name."""
+    found = {
+        name: parameter
+        for name, parameter in system.named_parameters()
+        if parameter.requires_grad and name.startswith(("dynamics.", "observe."))
+    }
+    if not found:
+        raise InputError(
+            "This learner finds no weight in dynamics or observe: use a surrogate, or call "
+            "requires_grad_() on a physical parameter."
+        )
+    return dict(found)
 
 
 def per_observation(total: Tensor, y: Tensor) -> Tensor:

@@ -11,7 +11,12 @@ from hybrida.core.estimate import State
 from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.core.unknowns import Layout, Unknown
-from hybrida.learning.objectives import FilterLikelihood, Outcome, per_observation
+from hybrida.learning.objectives import (
+    FilterLikelihood,
+    Outcome,
+    learnable_weights,
+    per_observation,
+)
 from hybrida.methods.augmentation import Augmented
 from hybrida.methods.ensemble.cycle import EnsembleFilter
 from hybrida.methods.ensemble.members import anomalies
@@ -67,7 +72,7 @@ class Online(FilterLikelihood):
 
     @torch.no_grad()
     def prepare(self, system: StateSpace, y: Tensor) -> None:
-        start = torch.cat([p.flatten() for p in _learnable(system).values()]).to(y)
+        start = torch.cat([p.flatten() for p in learnable_weights(system).values()]).to(y)
         self.scale, self.seen = start.abs().clamp(min=1), torch.tensor(0, device=y.device)
         self.weights = start.repeat(self.members, 1)
 
@@ -113,7 +118,7 @@ class Online(FilterLikelihood):
         self, system: StateSpace, y: Rows, state: State, generator: Randomness
     ) -> tuple[Tensor, State]:
         """Filter states and weights together through `y`, and keep the new weights."""
-        learnable, x = _learnable(system), state.belief["ensemble"]
+        learnable, x = learnable_weights(system), state.belief["ensemble"]
         sizes = [p.numel() for p in learnable.values()]
         weights = self.weights.to(x).expand(*x.shape[:-1], -1)
         if self.seen == 0:
@@ -137,17 +142,3 @@ class Online(FilterLikelihood):
         belief = estimate.state.belief | {"ensemble": joint[..., : system.n]}
         assert estimate.log_likelihood is not None
         return estimate.log_likelihood, State(estimate.state.time, belief)
-
-
-def _learnable(system: StateSpace) -> dict[str, Tensor]:
-    found = {
-        name: parameter
-        for name, parameter in system.named_parameters()
-        if parameter.requires_grad and name.startswith(("dynamics.", "observe."))
-    }
-    if not found:
-        raise InputError(
-            "Online learning finds no weight in dynamics or observe: use a surrogate, or call "
-            "requires_grad_() on a physical parameter."
-        )
-    return dict(found)

@@ -99,7 +99,7 @@ class Split:
 
     def __init__(self, rows: Rows, objective: Objective, recipe: Recipe) -> None:
         self.objective, self.recipe, share = objective, recipe, recipe.validation
-        self.rows = objective.rows or recipe.rows
+        self.rows = None if objective.takes_all_rows else objective.rows or recipe.rows
         self.first, self.end = 0, len(rows.y)
         if rows.y.ndim == 3 and not objective.takes_episodes:
             raise InputError(f"{type(objective).__name__} trains on one record, not on episodes.")
@@ -138,6 +138,7 @@ class Split:
         """Those to train on, and those to check on. With nothing held out, they cover the same."""
         recipe, ahead, size = self.recipe, self.objective.lookahead, self.rows
         lanes = 1 if one_lane and rows.y.ndim == 2 else recipe.lanes
+        lanes = len(rows.y) if self.objective.takes_all_rows else lanes
         most = min(lanes, self.objective.lanes or lanes)
         if rows.y.ndim == 3:
             held = rows.map(lambda part: part[self.cut if self.held else 0 :])

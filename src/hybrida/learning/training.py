@@ -97,6 +97,7 @@ class Learner(pl.LightningModule):
     def training_step(self, tick: Any) -> Tensor | None:
         step, rank, processes = self.global_step, self.global_rank, self.trainer.world_size
         share = parallel.lanes_of(rank, processes, self.lanes.lanes)
+        share = slice(None) if self.objective.takes_all_rows else share
         number, turn = divmod(step, self.objective.repeats)
         rows, time, lead_in, importance = self.lanes[number]
         mine = (None if r is None else r.map(lambda part: part[share]) for r in (rows, lead_in))
@@ -159,7 +160,7 @@ class Learner(pl.LightningModule):
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         progress = min(1.0, self.global_step / self.recipe.steps)
-        if progress == 1:  # the checks may not divide the steps
+        if progress == 1 or self.objective.finished:  # the checks may not divide the steps
             self.trainer.should_stop = True
         changed = [module.revise(progress) for module in self._revisable()]
         if any(changed):

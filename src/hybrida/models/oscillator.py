@@ -1,4 +1,4 @@
-"""A particle in a double well."""
+"""Oscillators with a cubic spring: a particle in a double well, and the forced Duffing equation."""
 
 import torch
 from torch import Tensor
@@ -42,3 +42,52 @@ class AnharmonicOscillator(ODE):
         for _ in range(steps):
             now, before = now + (now - before + now * (linear - cubic * now.square())), now
         return torch.cat([now, before], dim=-1)
+
+
+class Duffing(ODE):
+    """x'' + damping x' + frequency^2 (x + hardening x^3) = frequency^2 (gain u + bias).
+
+    The state (..., 2) is the position, and the velocity over `frequency`, in the same unit. The
+    one input is the force u. If it is `held`, it lasts from its row to the next. Otherwise the rows
+    are samples of a smooth force, and each acts as an impulse at its own time: holding those would
+    delay the force by half a row.
+    """
+
+    frequency: Tensor
+    damping: Tensor
+    hardening: Tensor
+    gain: Tensor
+    bias: Tensor
+
+    def __init__(
+        self,
+        dt: float = 0.5,
+        steps: int = 2,
+        *,
+        frequency: Tensor | float = 1.0,
+        damping: Tensor | float = 0.1,
+        hardening: Tensor | float = 1.0,
+        gain: Tensor | float = 1.0,
+        bias: Tensor | float = 0.0,
+        held: bool = True,
+    ) -> None:
+        super().__init__(2, dt, steps)
+        self.held = held
+        hold_physical(
+            self, frequency=frequency, damping=damping, hardening=hardening, gain=gain, bias=bias
+        )
+
+    def tendency(self, x: Tensor, inputs: Tensor) -> Tensor:  # type: ignore[override]
+        position, speed = x.split(1, -1)
+        frequency, spring = self.frequency.to(x), position + self.hardening.to(x) * position**3
+        force = frequency * (self._force(inputs) - spring if self.held else -spring)
+        return torch.cat([frequency * speed, force - self.damping.to(x) * speed], -1)
+
+    def advance(self, x: Tensor, **row: Tensor) -> Tensor:
+        if not self.held:
+            lasting = self.frequency.to(x) * row.get("dt", self.dt * self.steps)
+            x = x + torch.nn.functional.pad(lasting * self._force(row["inputs"]), (1, 0))
+        return super().advance(x, **row)
+
+    def _force(self, inputs: Tensor) -> Tensor:
+        return self.gain.to(inputs) * inputs + self.bias.to(inputs)

@@ -74,3 +74,57 @@ def linear_recurrence(
         x.movedim(len(shape) - 2, 0) for x in (gain, drive.expand(shape), first.expand(shape))
     )
     return scan(apply, merge, [gain, drive], [first[:1]])[0].movedim(0, -2)
+
+
+def matrix_recurrence(gain: Tensor, drive: Tensor, first: Tensor) -> Tensor:
+    """Solve X[k] = gain[k] X[k - 1] + drive[k] for the matrices X (..., T, n, p).
+
+    `gain` is (..., T, n, n), `drive` (..., T, n, p), and `first` is X[-1], (..., n, p).
+    """
+
+    def apply(state: Parts, step: Parts) -> Parts:
+        return [(step[0] @ state[0]).add_(step[1])]
+
+    def merge(one: Parts, two: Parts) -> Parts:
+        return [two[0] @ one[0], *apply(one[1:], two)]
+
+    steps = [gain.movedim(-3, 0), drive.movedim(-3, 0)]
+    return scan(apply, merge, steps, [first.unsqueeze(0)])[0].movedim(0, -3)
+
+
+@torch.no_grad()
+def nonlinear_recurrence(
+    step: Callable[[Tensor, Tensor], tuple[Tensor, Callable[[], Tensor]]],
+    guess: Tensor,
+    iterations: int,
+) -> tuple[Tensor, Tensor]:
+    """Solve x[k + 1] = f_k(x[k]) for all k at once, by Newton's method on the whole path.
+
+    Each iteration solves the linearised recurrence by a scan (Lim et al., "Parallelizing Non-linear
+    Sequential Models over the Sequence Length"). A stable system needs only a few.
+
+    Args:
+        step: Given x (problems, ..., T - 1, n) and the numbers (problems,) of those problems, f(x)
+            and a function that gives its Jacobians (problems, ..., T - 1, n, n).
+        guess: Paths (problems, ..., T, n), whose first rows are the true first states.
+        iterations: The most that are tried.
+
+    Returns:
+        The paths, and whether (problems,) each satisfies the recurrence to within rounding.
+    """
+    paths, tolerance = guess.clone(), torch.finfo(guess.dtype).eps ** 0.7
+    which = torch.arange(len(paths), device=paths.device)
+    solved = torch.full_like(which, paths.shape[-2] == 1, dtype=torch.bool)
+    for _ in range(iterations if paths.shape[-2] > 1 else 0):
+        x = paths[which]
+        after, slopes = step(x[..., :-1, :], which)
+        defect = after - x[..., 1:, :]
+        size = x.abs().flatten(1, -2).amax(1).clamp(min=torch.finfo(x.dtype).tiny)
+        error = (defect.abs().flatten(1, -2).amax(1) / size).amax(-1)
+        solved[which] = error <= tolerance
+        going = (error > tolerance) & defect.flatten(1).sum(1).isfinite()
+        if not going.any():
+            break
+        which = which[going]
+        paths[which, ..., 1:, :] += linear_recurrence(slopes()[going], defect[going], matrix=True)
+    return paths, solved

@@ -2,7 +2,7 @@
 
 from hybrida.surrogates.base import Surrogate
 from hybrida.surrogates.decoder import Decoder
-from hybrida.surrogates.dense import MLP, Linear, Quadratic
+from hybrida.surrogates.dense import MLP, Feedback, Linear, Quadratic
 from hybrida.surrogates.error_state import with_error_state
 from hybrida.surrogates.field import Field
 from hybrida.surrogates.field_system import field_system
@@ -10,6 +10,7 @@ from hybrida.surrogates.gated import Gated
 from hybrida.surrogates.hybrid import Hybrid
 from hybrida.surrogates.polynomial import Polynomial
 from hybrida.surrogates.prior import LearnedPrior
+from hybrida.surrogates.readout import Readout
 from hybrida.surrogates.season import Season
 from hybrida.surrogates.seasonal_mean import SeasonalMean, with_season
 from hybrida.surrogates.stencil import CNN, Bilinear, LinearConv
@@ -20,6 +21,7 @@ __all__ = [
     "MLP",
     "Bilinear",
     "Decoder",
+    "Feedback",
     "Field",
     "Gated",
     "Hybrid",
@@ -28,6 +30,7 @@ __all__ = [
     "LinearConv",
     "Polynomial",
     "Quadratic",
+    "Readout",
     "Season",
     "SeasonalMean",
     "Semilinear",

@@ -72,3 +72,26 @@ class Quadratic(Linear):
     def network(self, z: Tensor) -> Tensor:
         pairs = (z.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)
         return self.linear(z) + pairs @ self.products.flatten(1).mT
+
+
+class Feedback(Linear):
+    """An affine map plus the powers, from 2 to `degree`, of a few learned projections.
+
+    It is a linear system with a static nonlinearity in a feedback loop, such as a stiffening
+    spring. It needs far fewer weights than a network, and a polynomial extrapolates where the true
+    law is one.
+    """
+
+    def __init__(self, n: int, projections: int = 1, degree: int = 3, **options: Any) -> None:
+        super().__init__(n, **options)
+        self.degree = check_count("degree", degree, 2)
+        self.project = nn.Linear(
+            n + self.input_count, check_count("projections", projections), False
+        )
+        self.powers = zero_linear(projections * (degree - 1), n, bias=False)
+
+    def network(self, z: Tensor) -> Tensor:
+        # Halved, so that the powers of a standardised state stay near 1.
+        projected = self.project(z) / 2
+        powers = torch.cat([projected**power for power in range(2, self.degree + 1)], -1)
+        return self.linear(z) + self.powers(powers)

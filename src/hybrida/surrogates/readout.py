@@ -1,0 +1,83 @@
+"""A learned, affine observation operator, which may see the inputs too."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrida.core.arrays import as_tensor
+from hybrida.core.errors import InputError, check_count
+from hybrida.core.timeline import Arguments
+from hybrida.surrogates.dense import zero_linear
+
+
+class Readout(nn.Module):
+    """y = output_mean + output_std * (z[:m] + W [z, u] + b), for a standardised state z.
+
+    W and b start at zero. It gives a physical model the gain and offset of a sensor, and lets a
+    row's own inputs u show in its observations.
+
+    Args:
+        n, m: The sizes of the state and of an observation.
+        sees: How many of the state's first variables W reaches; None for all.
+        mean, std, inputs, input_mean, input_std: As for a `Surrogate`.
+        output_mean, output_std: Of the observations; by default those of the first m variables.
+    """
+
+    is_linear = True
+    centre: Tensor
+    scale: Tensor
+    output_mean: Tensor
+    output_std: Tensor
+
+    def __init__(
+        self,
+        n: int,
+        m: int,
+        sees: int | None = None,
+        *,
+        mean: Any = 0.0,
+        std: Any = 1.0,
+        inputs: int = 0,
+        input_mean: Any = 0.0,
+        input_std: Any = 1.0,
+        output_mean: Any = None,
+        output_std: Any = None,
+    ) -> None:
+        super().__init__()
+        self.m, self.sees = check_count("m", m), check_count("sees", sees or n, m)
+        self.input_count = k = check_count("inputs", inputs, 0)
+        if self.sees > n:
+            raise InputError(f"sees and m cannot exceed the state's size, {n}.")
+        for name, of_state, of_inputs, of_outputs in (
+            ("mean", mean, input_mean, output_mean),
+            ("std", std, input_std, output_std),
+        ):
+            state = _sized(name, of_state, n)[: self.sees]
+            both = torch.cat([state, _sized(f"input_{name}", of_inputs, k)]) if k else state
+            output = state[:m] if of_outputs is None else _sized(f"output_{name}", of_outputs, m)
+            self.register_buffer("centre" if name == "mean" else "scale", both)
+            self.register_buffer(f"output_{name}", output.clone())
+        if not (self.scale > 0).all() or not (self.output_std > 0).all():
+            raise InputError("std, input_std and output_std must be positive.")
+        self.linear = zero_linear(self.sees + k, m)
+        driven = frozenset({"inputs"} if k else ())
+        self.row_arguments = Arguments(driven, driven)
+
+    def forward(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """What is observed (..., m) of `x` (..., n), under `inputs` (..., k)."""
+        seen = x[..., : self.sees]
+        if self.input_count:
+            if inputs is None or inputs.shape[-1] != self.input_count:
+                raise InputError(f"This Readout needs inputs (..., T, {self.input_count}).")
+            seen = torch.cat([seen, inputs.expand(*x.shape[:-1], -1)], -1)
+        z = (seen - self.centre.to(x)) / self.scale.to(x)
+        standard = z[..., : self.m] + self.linear(z.to(self.linear.weight.dtype)).to(x)
+        return torch.addcmul(self.output_mean.to(x), standard, self.output_std.to(x))
+
+
+def _sized(name: str, value: Any, size: int) -> Tensor:
+    value = as_tensor(value, name).double()
+    if value.shape not in [(), (1,), (size,)] or not value.isfinite().all():
+        raise InputError(f"{name} must be one finite number, or {size}.")
+    return value.expand(size).clone()
