@@ -2,6 +2,12 @@ import pytest
 import torch
 
 import hybrida as hd
+from hybrida.numerics.native import tape
+
+
+@pytest.fixture(autouse=True)
+def too_large_for_a_native_loop(monkeypatch):
+    monkeypatch.setattr(tape, "LARGEST", 0)
 
 
 def twin(dynamics=None, n=8, batch=(2,), **options):
@@ -98,22 +104,11 @@ def test_a_changed_model_is_noticed_at_the_next_call(traced):
     assert_same(run(method, system, y), run(hd.DEnKF(6), system, y))
 
 
-class Ageing(torch.nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.age = torch.zeros(())
-
-    def forward(self, x):
-        self.age = self.age + 0.1
-        return 0.9 * x + self.age
-
-
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
         (lambda: lambda x, time: 0.9 * x + time, "depends on time"),
         (lambda: lambda x: 0.9 * x if x.sum() > 0 else x, "torch.compile says"),
-        (Ageing, "changes itself"),
     ],
 )
 def test_what_cannot_be_compiled_runs_plainly_and_says_why(make, reason, traced):

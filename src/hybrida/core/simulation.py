@@ -1,8 +1,9 @@
 """Running a model forward: free forecasts, and the truth and observations of twin experiments."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -13,13 +14,22 @@ from hybrida.core.covariance import TimeVarying
 from hybrida.core.errors import DivergenceError, InputError, check_count
 from hybrida.core.probe import probe
 from hybrida.core.rows import Rows
+from hybrida.core.stepping import NativeSteps, step_columns
 from hybrida.core.system import StateSpace, advance
 from hybrida.core.timeline import Arguments
+from hybrida.numerics.native import FEWEST_ROWS, CannotCompile
 from hybrida.numerics.random import Randomness
+from hybrida.numerics.transforms import transformed
 
 
 def rollout(
-    step: Callable[..., Tensor], x: Tensor, times: Any, start: int = 0, *, inputs: Any = None
+    step: Callable[..., Tensor],
+    x: Tensor,
+    times: Any,
+    start: int = 0,
+    *,
+    inputs: Any = None,
+    compile: bool | Literal["auto"] = False,
 ) -> Tensor:
     """The trajectory (..., T, n) that begins with `x` (..., n) at row `start`.
 
@@ -29,24 +39,39 @@ def rollout(
         times: The number T of rows, or their times (..., T).
         inputs: The inputs (..., T, k) of each row. Their batch axes, and those of `times`, are the
             first axes of `x`; members may follow.
+        compile: Run a small model's steps as generated C, or warn why not. With "auto", do so only
+            where that is faster, and warn of nothing.
     """
     x = as_tensor(x, "x") if not isinstance(x, Tensor) else x
-    if inputs is None and _is_count(times) and not hasattr(step, "row_arguments"):
-        rows: Sequence[int] = range(start, start + times - 1)
+    owner, takes, timeline = getattr(step, "__self__", None), Arguments.of(step), None
+    system = owner if isinstance(owner, StateSpace) and step == owner.step else None
+    is_model = hasattr(step, "row_arguments")
+    if inputs is None and _is_count(times) and not is_model:
+        count = times
     else:
         blank = _blank_rows(times, inputs, x)
-        timeline, batch = blank.timeline(start), blank.y.shape[:-2]
-        rows = range(start, start + len(blank) - 1)
-        rows = rows if timeline is None else [timeline[time] for time in rows]
-        x = _with_batch(x, batch)
-        takes = Arguments.of(step)
-        if hasattr(step, "row_arguments") or takes.names - {"time"}:
+        count, timeline = len(blank), blank.timeline(start)
+        x, is_model = _with_batch(x, blank.y.shape[:-2]), is_model or bool(takes.names - {"time"})
+        if is_model:
             step = partial(advance, step, takes)
-        elif isinstance(getattr(step, "__self__", None), StateSpace):
-            step.__self__.along(timeline)  # type: ignore[attr-defined]  # for its checks
+        elif isinstance(owner, StateSpace):
+            owner.along(timeline)  # for its checks
+    if compile and count > (FEWEST_ROWS if compile == "auto" else 2) and not transformed():
+        if system is not None:
+            takes, timeline = system.dynamics_takes, timeline or system.timeline
+        try:
+            if "time" in takes.names or not (is_model or system):
+                raise CannotCompile("its step takes the int time")
+            columns = step_columns(timeline, start, count - 1, x)
+            spacing = timeline and timeline.spacing
+            steps = NativeSteps(lambda x, row, _: step(x, row), spacing, compile == "auto")
+            return steps(x, start, columns)
+        except CannotCompile as refusal:
+            if compile != "auto":
+                warnings.warn(f"rollout runs uncompiled: {refusal}.", stacklevel=2)
     states = [x]
-    for time in rows:
-        states.append(step(states[-1], time))
+    for time in range(start, start + count - 1):
+        states.append(step(states[-1], time if timeline is None else timeline[time]))
     return torch.stack(states, dim=-2)
 
 

@@ -17,6 +17,8 @@ from hybrida.numerics.matrices import beside
 
 NAMES = ("time", "inputs", "t", "dt")
 """The arguments that a model may name, after its state."""
+_BLOCK = 256
+"""The rows unpacked at a time. A loop that runs natively asks for only the first few."""
 
 
 class Spacing(NamedTuple):
@@ -91,26 +93,37 @@ class Timeline:
 
     def __getitem__(self, time: int) -> Row:
         """Row `time`. One outside the record is the nearest inside, with no gap to the next."""
-        rows = self._rows
-        if 0 <= time - self.start < len(rows):
-            return rows[time - self.start]
-        nearest = rows[0 if time < self.start else -1]
+        count = next(iter(self.columns.values())).shape[-2]
+        block, place = divmod(min(max(time - self.start, 0), count - 1), _BLOCK)
+        if block not in self._rows:
+            self._rows[block] = self._unpack(block)
+        nearest = self._rows[block][place]
+        if 0 <= time - self.start < count:
+            return nearest
         if self.spacing is None:
             return Row(time, nearest.tensors)
         tensors = nearest.tensors | {"dt": torch.zeros_like(nearest.tensors["dt"])}
         return Row(time, tensors, self.spacing._replace(longest=0.0, padded=True))
 
     @cached_property
-    def _rows(self) -> list[Row]:
+    def _rows(self) -> dict[int, list[Row]]:
+        return {}
+
+    @cached_property
+    def _blocks(self) -> dict[str, tuple[Tensor, ...]]:
+        return {name: column.split(_BLOCK, -2) for name, column in self.columns.items()}
+
+    def _unpack(self, block: int) -> list[Row]:
         with torch.enable_grad():  # they are kept, whatever the mode of the first to ask
-            rows = list(zip(*(column.unbind(-2) for column in self.columns.values()), strict=True))
+            columns = {name: blocks[block] for name, blocks in self._blocks.items()}
+            rows = list(zip(*(column.unbind(-2) for column in columns.values()), strict=True))
         spacings = [self.spacing] * len(rows)
-        if self.spacing is not None and self.exact and not is_mapped(self.columns["dt"]):
-            gaps = self.columns["dt"].detach().reshape(-1, len(rows))
+        if self.spacing is not None and self.exact and not is_mapped(columns["dt"]):
+            gaps = columns["dt"].detach().reshape(-1, len(rows))
             ends = zip(values_of(gaps.amax(0)), values_of(gaps.amin(0)), strict=True)
             spacings = [self.spacing._replace(longest=a, padded=b == 0) for a, b in ends]
         return [
-            Row(self.start + i, dict(zip(self.columns, row, strict=True)), spacings[i])
+            Row(self.start + block * _BLOCK + i, dict(zip(columns, row, strict=True)), spacings[i])
             for i, row in enumerate(rows)
         ]
 

@@ -1,22 +1,28 @@
 """The forecast-analysis loop that every sequential method runs on."""
 
+import logging
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Literal
 
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.core.system import StateSpace
 from hybrida.methods.compiled import CompiledCycle
 from hybrida.methods.method import Method, Run, Series
+from hybrida.methods.native import filter_natively
 from hybrida.methods.series import RowStack
+from hybrida.numerics.native import FEWEST_ROWS, CannotCompile, Unsuited
+from hybrida.numerics.transforms import transformed
 
 
 class Filter(Method):
     """A method that takes one row at a time. A subclass gives the four steps below."""
 
-    compiled = False
+    compiled: bool | Literal["auto"] = False
     """Set by `compile`, and cleared if that fails."""
+    _refused: frozenset[object] = frozenset()
 
     def start(self, run: Run) -> Belief:
         """The belief at the first row, before its observation."""
@@ -64,22 +70,52 @@ class Filter(Method):
         return belief, forecast | fit | self.report(belief)
 
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        series, belief = self._natively(run, belief) or self.filter_rows(run, belief)
+        return self.finish(run, series, belief), belief
+
+    def filter_rows(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        """The stacked reports of all the cycles, and the last belief, by torch's operations."""
         rows = RowStack(run.time_axis)
         for cycle in self._cycles(run):
             belief, row = cycle(belief)
             rows.append(row)
             run.progress(1)
         assert belief is not None  # y has at least one row
-        return self.finish(run, rows.series(), belief), belief
+        return rows.series(), belief
+
+    def _natively(self, run: Run, belief: Belief | None) -> tuple[Series, Belief] | None:
+        """The same in a native loop, if that is wanted and possible."""
+        auto = self.compiled == "auto"
+        case = type(run.system.dynamics), run.prior_mean.shape, run.y.shape[-1]
+        if not self._compiles(run) or case in self._refused:
+            return None
+        try:
+            return filter_natively(self.cycle, run, belief, if_faster=auto)
+        except CannotCompile as refusal:
+            self._refused |= {case}
+            if auto or isinstance(refusal, Unsuited):
+                line = (
+                    f"{type(self).__name__} gets no native loop, and is left to torch: {refusal}."
+                )
+                logging.getLogger("hybrida").log(logging.DEBUG if auto else logging.WARNING, line)
+            else:
+                self._give_up(str(refusal))
+        return None
+
+    def _compiles(self, run: Run) -> bool:
+        fewest = FEWEST_ROWS if self.compiled == "auto" else 4
+        return bool(self.compiled) and run.y.shape[-2] >= fewest and not transformed()
+
+    def _give_up(self, reason: str) -> None:
+        self.compiled, self._refused = False, frozenset()
+        warnings.warn(f"{type(self).__name__} runs uncompiled: {reason}.", stacklevel=2)
 
     def _cycles(self, run: Run) -> Iterator[Callable[[Belief | None], tuple[Belief, Series]]]:
-        if not self.compiled:
+        if self.compiled == "auto" or not self._compiles(run):
             yield from (partial(self.cycle, run, observation=each) for each in run.observations())
             return
         compiled = CompiledCycle(self.cycle, run)
         for time, y in enumerate(run.y.movedim(-2, 0).contiguous(), run.start):
             yield partial(compiled, y=y, time=time)
         if compiled.failure is not None:
-            self.compiled = False
-            name = type(self).__name__
-            warnings.warn(f"{name} runs uncompiled: {compiled.failure}.", stacklevel=2)
+            self._give_up(compiled.failure)

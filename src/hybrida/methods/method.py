@@ -167,16 +167,20 @@ class Method(nn.Module):
         named = {f.name: series.pop(f.name) for f in fields(Estimate) if f.name in series}
         return Estimate(**named, extras=series, state=State(start + y.shape[-2], belief))
 
-    def compile(self) -> Self:  # type: ignore[override]
-        """Run this filter's cycle through `torch.compile` from now on, and return the method.
+    def compile(self, *, auto: bool = False) -> Self:  # type: ignore[override]
+        """Run this method's loop over the rows as compiled code from now on, and return the method.
 
-        Results and gradients stay the same, up to rounding. Each new shape or model costs 10 to
-        60 s at first. What cannot be compiled runs as before, with one warning that says why.
+        A small system runs as generated C, and a larger one's cycle goes through `torch.compile`.
+        Results and gradients stay the same, up to rounding. What cannot be compiled runs as before,
+        with one warning that says why.
+
+        Args:
+            auto: Use only generated C, only where that is faster, and warn of nothing.
         """
-        filters: list[Any] = [part for part in self.modules() if hasattr(part, "compiled")]
-        for part in filters:
-            part.compiled = True
-        if not filters:
+        parts: list[Any] = [part for part in self.modules() if hasattr(part, "compiled")]
+        for part in parts:
+            part.compiled = "auto" if auto else True
+        if not parts and not auto:
             warnings.warn(f"{type(self).__name__} runs uncompiled: it is no filter.", stacklevel=2)
         return self
 

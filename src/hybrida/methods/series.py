@@ -43,13 +43,20 @@ class RowStack:
         if self._size * len(self._waiting) >= _BLOCK:
             self._flush()
 
+    def extend(self, block: Series) -> None:
+        """Add rows that are already stacked and summarised."""
+        self._flush()
+        self._blocks.append(block)
+
     def series(self) -> Series:
         """All the rows, as (..., T, ...)."""
         self._flush()
         first, *others = self._blocks
         if not others:
             return first
-        return {key: torch.cat([block[key] for block in self._blocks], self.axis) for key in first}
+        # Each piece is let go once it is copied, so a long record is never held twice.
+        blocks, self._blocks = self._blocks, []
+        return {key: torch.cat([each.pop(key) for each in blocks], self.axis) for key in [*first]}
 
     def _flush(self) -> None:
         rows, self._waiting = self._waiting, []

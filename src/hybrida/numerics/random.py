@@ -22,6 +22,11 @@ class Recorder:
         """New draws for the same requests."""
         return [_draw(*request, self.generator) for request in self.requests]
 
+    def repeat_for(self, rows: int, axis: int) -> list[Tensor]:
+        """The draws of so many repeats, stacked along `axis`."""
+        repeats = (self.repeat() for _ in range(rows if self.requests else 0))
+        return [torch.stack(draws, axis) for draws in zip(*repeats, strict=True)]
+
 
 class Drawn:
     """Hands out `draws` in order. A compiled function can take these, but not a generator."""

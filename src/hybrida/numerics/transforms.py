@@ -1,22 +1,41 @@
-"""What code needs in order to stay right under autograd, `torch.func` and tracing by `make_fx`.
+"""What code needs in order to stay right under autograd, `torch.func` and a native loop's trace.
 
 A decomposition that has no good derivative, such as `eigh` at repeated eigenvalues, is taken of
 `constant(x)`. The derivative of the result is then attached by a formula in `variation(x)`.
 """
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-_PROXY = torch._C._TorchDispatchModeKey.PROXY
+
+class Trace(threading.local):
+    """Whether a step is being recorded, and if its record has only first derivatives right."""
+
+    active = first_order = False
+
+
+_trace = Trace()
+
+
+@contextmanager
+def tracing() -> Iterator[Trace]:
+    """Make `traced` true."""
+    _trace.active, _trace.first_order = True, False
+    try:
+        yield _trace
+    finally:
+        _trace.active = False
 
 
 def traced() -> bool:
-    """Whether `make_fx` is recording a graph, of which only first derivatives will be taken."""
-    return not torch.compiler.is_compiling() and torch._C._get_dispatch_mode(_PROXY) is not None
+    """Whether a step is being recorded for a native loop, which will run it on other values."""
+    return not torch.compiler.is_compiling() and _trace.active
 
 
 def in_torch_func() -> bool:
@@ -43,28 +62,14 @@ def readable(x: Tensor) -> bool:
 
 def constant(x: Tensor) -> Tensor:
     """The value of `x`, with no derivative."""
-    return _constant(x.detach()) if traced() else x.detach()
+    return x.detach()
 
 
 def variation(x: Tensor) -> Tensor:
-    """Zero, with the derivative of `x`."""
-    return _variation(x) if traced() else x - x.detach()
-
-
-# Autograd leaves `detach` in a traced graph wherever it saves a tensor, so these have own names.
-@torch.library.custom_op("hybrida::constant", mutates_args=())
-def _constant(x: Tensor) -> Tensor:
-    return x.clone()
-
-
-@torch.library.custom_op("hybrida::variation", mutates_args=())
-def _variation(x: Tensor) -> Tensor:
-    return torch.zeros_like(x)
-
-
-_constant.register_fake(lambda x: torch.empty_like(x))
-_variation.register_fake(lambda x: torch.empty_like(x))
-_variation.register_autograd(lambda ctx, grad: grad)
+    """Zero, with the derivative of `x`. If `traced`, formulas in it may stop at first order."""
+    if traced():
+        _trace.first_order = True
+    return x - x.detach()
 
 
 def differentiable_backward(

@@ -17,6 +17,7 @@ from hybrida.methods.filter import Filter
 from hybrida.methods.method import Method, Run, Series
 from hybrida.methods.series import summarise
 from hybrida.methods.windowed import Window, Windowed
+from hybrida.numerics.transforms import readable
 
 _ENDLESS = 2**40
 
@@ -73,7 +74,9 @@ class EnKS(Filter):
 
     def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
         # An empty row leaves the earlier states alone. Asking is free only on the CPU.
-        idle = "earlier" in belief and observation.values.is_cpu and not observation.present.any()
+        idle = (
+            "earlier" in belief and readable(observation.values) and not observation.present.any()
+        )
         aside = {"earlier": belief.pop("earlier")} if idle else {}
         belief, fit = self.filter.analyse(run, belief, observation)
         belief |= aside

@@ -50,12 +50,13 @@ class KalmanFilter(Filter):
 
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
         belief = belief and {"mean": belief["mean"], "root": _root_of(belief)}
-        if not self.compiled and self.can_scan(run):
-            series, belief = filter_by_scan(self, run, belief)
-            series = self.finish(run, series, belief)
-        else:
-            series, belief = super().assimilate(run, belief)
+        series, belief = super().assimilate(run, belief)
         return series, belief | {"cov": _square(belief["root"]).to(belief["mean"].dtype)}
+
+    def filter_rows(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        if self.can_scan(run):
+            return filter_by_scan(self, run, belief)
+        return super().filter_rows(run, belief)
 
     def can_scan(self, run: Run) -> bool:
         """Whether a parallel scan gives what the loop over the rows of `run` would, and sooner."""

@@ -1,0 +1,222 @@
+"""A tape as a loop in C, and as a differentiable torch function.
+
+The adjoint of such a loop is another such loop, which runs backwards over the same rows. So one
+class serves for the values and for derivatives of every order.
+"""
+
+import ctypes
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from itertools import chain, compress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrida.numerics.native.cache import library
+from hybrida.numerics.native.lowering import lower
+from hybrida.numerics.native.scalars import Graph, Scalar, adjoint, apply, needed
+from hybrida.numerics.native.source import Step, write
+from hybrida.numerics.native.tape import LARGEST, CannotCompile, Tape, Unsuited
+from hybrida.numerics.transforms import NoDerivative
+
+Mask = tuple[bool, ...]
+
+
+class Program:
+    """A loop whose `Step` is worked out only if its code is not on disk.
+
+    It takes the carry (lanes, k), `row_count` tensors (lanes, T, k), and then fixed ones, which
+    may have one lane for all. It gives the last carry, the carry before each row, its outputs, and
+    its sums over the rows.
+
+    Attributes:
+        sizes: The k of each tensor that it takes, and of each that it gives.
+        summed: For each sum, the input whose shape it has.
+    """
+
+    def __init__(
+        self,
+        description: Callable[[], str],
+        build: Callable[[], Step],
+        sizes: tuple[list[int], list[int]],
+        row_count: int,
+        summed: Sequence[int] = (),
+        backwards: bool = False,
+    ) -> None:
+        self.description, self.build, self.sizes = description, build, sizes
+        self.row_count, self.summed, self.backwards = row_count, summed, backwards
+        self._adjoints: dict[tuple[Mask, Mask], Program] = {}
+        self._refusal: CannotCompile | None = None
+
+    @cached_property
+    def step(self) -> Step:
+        return self.build()
+
+    @cached_property
+    def library(self) -> ctypes.CDLL:
+        found = library(self.description(), lambda: write(self.step))
+        found.loop.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 3
+        found.loop.restype = None
+        return found
+
+    def prepare(self) -> None:
+        """Load or compile the code. A refusal is remembered, since finding it takes time."""
+        if self._refusal is None:
+            try:
+                self.library  # noqa: B018
+            except CannotCompile as refusal:
+                self._refusal = refusal
+        if self._refusal is not None:
+            raise type(self._refusal)(*self._refusal.args)
+
+    def adjoint(self, given: Mask, wanted: Mask) -> "Program":
+        """The loop from the `given` cotangents of the results to those of the `wanted` inputs.
+
+        Both masks leave out the carry, whose cotangent is always passed along.
+        """
+        if (given, wanted) not in self._adjoints:
+            self._adjoints[given, wanted] = self._derive(given, wanted)
+        return self._adjoints[given, wanted]
+
+    def _derive(self, given: Mask, wanted: Mask) -> "Program":
+        n, k = self.row_count, len(given) - len(self.summed)
+
+        def build() -> Step:
+            step = self.step
+            graph, results = step.carry[0].graph, [*step.outputs, *step.terms]
+            carry = graph.inputs(len(step.carry))
+            seeds = [graph.inputs(len(part)) for part in compress(results, given)]
+            unknowns = [step.carry, *compress([*step.rows, *step.fixed], wanted)]
+            found = iter(
+                adjoint(
+                    [*step.following, *chain(*compress(results, given))],
+                    [*carry, *chain(*seeds)],
+                    list(chain(*unknowns)),
+                )
+            )
+            following, *parts = ([next(found) for _ in part] for part in unknowns)
+            a, b = sum(given[:k]), sum(wanted[:n])
+            rows, fixed = [step.carry, *step.rows, *seeds[:a]], [*step.fixed, *seeds[a:]]
+            return Step(carry, rows, fixed, following, [list(carry), *parts[:b]], parts[b:])
+
+        (size, *takes), (_, *gives) = self.sizes
+        rows = [size, *takes[:n], *compress(gives[:k], given)]
+        sizes = (
+            [size, *rows, *takes[n:], *compress(gives[k:], given[k:])],
+            [size, size, *compress(takes, wanted)],
+        )
+        summed = [1 + len(rows) + i for i, each in enumerate(wanted[n:]) if each]
+        return Program(
+            lambda: f"{self.description()} {given} {wanted}",
+            build,
+            sizes,
+            len(rows),
+            summed,
+            not self.backwards,
+        )
+
+
+@lru_cache(maxsize=64)
+def program_of(tape: Tape, carried: int, row_count: int) -> Program:
+    """The loop of `tape`, whose first inputs and outputs are `carried`."""
+    inputs, outputs = ([math.prod(x.shape) for x in part] for part in (tape.inputs, tape.outputs))
+    counts = [math.prod(x.shape) * x.dtype.is_floating_point for x, _ in tape.constants]
+    learned = [known is None for _, known in tape.constants]
+    size, free = sum(inputs[:carried]), sum(compress(counts, learned))
+
+    def build() -> Step:
+        graph = Graph()
+        given, constants = ([graph.inputs(k) for k in part] for part in (inputs, counts))
+        numbers = graph.inputs(tape.numbers)
+        results = [x.ravel().tolist() for x in lower(tape, given, constants, numbers)]
+        if len(needed(chain(*results))) > LARGEST:
+            raise Unsuited("one row is too large")
+        following: list[Scalar] = []
+        for view, part in zip(tape.outputs[:carried], results, strict=False):
+            # Rounded as torch would hold it, so that carrying on from a state changes nothing.
+            following += [apply("single", x) for x in part] if view.dtype == torch.float32 else part
+        carry = list(chain(*given[:carried]))
+        fixed = [
+            *given[carried + row_count :],
+            list(chain(*compress(constants, learned))),
+            [*chain(*compress(constants, [not each for each in learned])), *numbers],
+        ]
+        rows = given[carried : carried + row_count]
+        return Step(carry, rows, fixed, following, [list(carry), *results[carried:]], [])
+
+    takes = [size, *inputs[carried:], free, sum(counts) - free + tape.numbers]
+    sizes = takes, [size, size, *outputs[carried:]]
+    return Program(lambda: repr((tape, carried, row_count)), build, sizes, row_count)
+
+
+def run(
+    program: Program, count: int, order: float, limit: str, *inputs: Tensor
+) -> tuple[Tensor, ...]:
+    """`program` over `count` rows. Its derivatives are right up to `order`, because of `limit`."""
+    if not (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
+        return _call(program, count, inputs, history=False)
+    if order < 1:
+        raise CannotCompile(limit)
+    return _Run.apply(program, count, order, limit, *inputs)
+
+
+def _call(
+    program: Program, count: int, inputs: Sequence[Tensor], history: bool
+) -> tuple[Tensor, ...]:
+    lanes, (_, (size, _, *sizes)) = len(inputs[0]), program.sizes
+    tensors = [x if x.stride(-1) == 1 or x.shape[-1] < 2 else x.contiguous() for x in inputs]
+    new = inputs[0].new_empty
+    results = [
+        new(lanes, size),
+        new(lanes, count * history, size),
+        *(new(lanes, count, k) for k in sizes[: len(sizes) - len(program.summed)]),
+        *(inputs[0].new_zeros(inputs[i].shape) for i in program.summed),
+    ]
+    starts, strides = [], []
+    for x in (*tensors, *results):
+        step = x.stride(1) if x.ndim == 3 else 0
+        last = 8 * step * (count - 1) * program.backwards
+        starts.append(x.data_ptr() + last if x.numel() else None)
+        strides += [x.stride(0) * (len(x) > 1), -step if program.backwards else step]
+    work = new(ctypes.c_int64.in_dll(program.library, "work").value)
+    pointers = (ctypes.c_void_p * len(starts))(*starts), (ctypes.c_int64 * len(strides))(*strides)
+    program.library.loop(lanes, count, *pointers, work.data_ptr())
+    return tuple(results)
+
+
+class _Run(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, program: Program, count: int, order: float, limit: str, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        results = _call(program, count, inputs, history=True)
+        ctx.call = program, count, order, limit
+        ctx.save_for_backward(results[1], *inputs)
+        ctx.set_materialize_grads(False)
+        return results
+
+    @staticmethod
+    def backward(ctx: Any, last: Tensor | None, *cotangents: Tensor | None) -> tuple[Any, ...]:
+        (program, count, order, limit), (history, first, *inputs) = ctx.call, ctx.saved_tensors
+        given, wanted = tuple(x is not None for x in cotangents), ctx.needs_input_grad[5:]
+        seeds, n = [x for x in cotangents if x is not None], program.row_count
+        tensors = [
+            torch.zeros_like(first) if last is None else last,
+            history,
+            *inputs[:n],
+            *(x for x in seeds if x.ndim == 3),
+            *inputs[n:],
+            *(x for x in seeds if x.ndim == 2),
+        ]
+        with torch.set_grad_enabled(torch.is_grad_enabled() and order > 1):
+            back, _, *parts = run(program.adjoint(given, wanted), count, order - 1, limit, *tensors)
+        if torch.is_grad_enabled() and order <= 1:
+            message = (
+                f"A compiled loop has no second derivatives here, because {limit}. Take them "
+                "through a method on which compile() was not called."
+            )
+            back, *parts = (NoDerivative.apply(x, message, *tensors) for x in (back, *parts))
+        found = iter(parts)
+        return None, None, None, None, back, *(next(found) if each else None for each in wanted)
