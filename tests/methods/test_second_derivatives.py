@@ -27,6 +27,8 @@ METHODS = {
     "tiles": hd.LETKF(5, 1.1, TAPER, tile=2),
     "serial": hd.SerialEnKF(6, hd.RelaxationInflation(0.5)),
     "enkfn": hd.EnKFN(6),
+    "local enkfn": hd.EnKFN(6, 1.0, TAPER),
+    "local ienks": hd.IEnKS(6, 1, 1.0, TAPER, iterations=2),
     "enks": hd.EnKS(6, 1),
     "ensemble smoother": hd.EnsembleSmoother(6),
     "ienks": hd.IEnKS(6, iterations=2),

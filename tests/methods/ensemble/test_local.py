@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 import hybrida as hd
 from hybrida.methods.ensemble import cycle, domains
-from tests.methods.contract import Case, Contract, cases
+from tests.methods.contract import Case, Contract, bent, cases
 from tests.methods.ensemble.problems import analyse, draw, exact, lorenz96, members_of
 from tests.methods.linear import Linear, seeded
 
@@ -18,6 +18,14 @@ class TestContract(Contract):
             model_noise=False,
         ),
         Case("local enkf", lambda k: hd.EnKF(5, k, hd.GaspariCohn(k), tile=2), random=True),
+        Case("local enkfn", lambda k: hd.EnKFN(5, k, hd.GaspariCohn(k))),
+        Case(
+            "local ienks",
+            lambda k: hd.IEnKS(5, 2, k, hd.GaspariCohn(k), iterations=2, tile=2),
+            exact(hd.IEnKS, lag=5, shift=2, localization=hd.DistanceCutoff(9)),
+            smoother=True,
+            model_noise=False,
+        ),
         Case("by correlation", lambda k: hd.LETKF(5, k, hd.CorrelationCutoff(0.3))),
     )
 
@@ -76,21 +84,58 @@ def test_correlation_cutoff_uses_only_the_correlated_observations():
 
 
 @pytest.mark.parametrize("members", [4, 12])
-@pytest.mark.parametrize("kind", [hd.ETKF, hd.EnKF, hd.DEnKF])
-def test_a_taper_of_one_gives_the_global_filter_and_its_likelihood(kind, members):
+@pytest.mark.parametrize("tile", [None, 2, 9])
+@pytest.mark.parametrize("kind", [hd.ETKF, hd.EnKF, hd.DEnKF, hd.EnKFN])
+def test_a_taper_of_one_gives_the_global_filter_and_its_likelihood(kind, tile, members):
     linear = Linear.random(n=5, m=7)
     system, y = linear.system(), linear.observations()
-    local = kind(members, 1.1, torch.ones_like, local=True)(system, y, generator=seeded())
+    local = kind(members, 1.1, torch.ones_like, local=True, tile=tile)(
+        system, y, generator=seeded()
+    )
     whole = kind(members, 1.1)(system, y, generator=seeded())
     assert_close(members_of(local), members_of(whole))
     assert_close(local.log_likelihoods, whole.log_likelihoods)
 
 
-def test_the_local_likelihood_integrates_to_one():
+def test_a_taper_of_one_gives_the_global_iterative_smoother():
+    linear = Linear.random(n=5, m=7)
+    system, y = bent(linear), linear.observations()
+    local, whole = (
+        hd.IEnKS(6, 2, 1.1, taper, shift=2)(system, y, generator=seeded())
+        for taper in (torch.ones_like, None)
+    )
+    assert_close((local.mean, local.var), (whole.mean, whole.var))
+
+
+def test_a_crowded_tile_is_split_and_keeps_the_chain_rule():
+    ensemble, y, observe = draw(5, 12), draw(44, seed=1), hd.Selection([1] * 41 + [4, 7, 11])
+    local, whole = (
+        analyse(method, ensemble, y, observe, geometry=hd.Ring(12)).log_likelihood
+        for method in (hd.LETKF(5, 1.0, torch.ones_like, tile=3), hd.ETKF(5))
+    )
+    assert_close(local, whole)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda taper: hd.EnKFN(8, 1.0, taper), lambda taper: hd.IEnKS(8, 2, 1.04, taper)],
+    ids=["enkfn", "ienks"],
+)
+def test_localisation_lets_few_members_track_lorenz96(make):
+    system, truth, y = lorenz96(100)
+    local, whole = (
+        (make(taper)(system, y, generator=seeded()).mean - truth)[50:].square().mean().sqrt()
+        for taper in (hd.GaspariCohn(7.0), None)
+    )
+    assert local < 0.35 < 1 < whole
+
+
+@pytest.mark.parametrize("tile", [None, 2])
+def test_the_local_likelihood_integrates_to_one(tile):
     axis = torch.linspace(-8, 8, 25, dtype=torch.float64)
     y = torch.cartesian_prod(axis, axis, axis)
     ensemble = (0.6 * draw(4, 3) + draw(4, 1, seed=1)).expand(len(y), 4, 3)
-    method = hd.LETKF(4, localization=hd.GaspariCohn(1.3))
+    method = hd.LETKF(4, localization=hd.GaspariCohn(1.3), tile=tile)
     density = analyse(method, ensemble / 1.5, y, geometry=hd.Grid((3,))).log_likelihood.exp()
     assert density.sum() * (axis[1] - axis[0]) ** 3 == pytest.approx(1, abs=1e-4)
 

@@ -52,7 +52,7 @@ def test_lagged_smoother_conditions_each_row_on_the_next_few(scheme, lag):
 def test_smoother_contains_its_filter_and_carries_a_static_state_back(scheme):
     linear = Linear.random(model_noise=False)
     system, y = linear.system().replace(dynamics=lambda x: x), linear.observations()
-    taper = None if scheme in ("enkfn", "own") else hd.GaspariCohn(1.0)
+    taper = None if scheme == "own" else hd.GaspariCohn(1.0)
     own = {"analysis": hd.denkf_analysis} if scheme == "own" else {}
     smoothed = hd.EnKS(6, None, 1.0, taper, scheme=scheme, **own)(system, y, generator=seeded())
     filtered = SCHEMES[scheme](6, 1.0, taper, **own)(system, y, generator=seeded())

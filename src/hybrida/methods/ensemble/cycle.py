@@ -11,7 +11,7 @@ from torch import Tensor
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
-from hybrida.methods.ensemble.domains import Domains
+from hybrida.methods.ensemble.domains import Domains, localise
 from hybrida.methods.ensemble.inflation import Inflating, Measure, as_inflation
 from hybrida.methods.ensemble.inversion import Inversion, Unfactored
 from hybrida.methods.ensemble.localization import (
@@ -19,10 +19,10 @@ from hybrida.methods.ensemble.localization import (
     DistanceCutoff,
     Localization,
     Tapers,
+    check_localization,
 )
 from hybrida.methods.ensemble.members import Analysis, rotate
 from hybrida.methods.ensemble.sampling import Sampling
-from hybrida.methods.ensemble.stacking import Stacked
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Run, Series
 
@@ -66,13 +66,11 @@ class EnsembleFilter(Filter):
         super().__init__()
         self.members = check_count("members", members, 2, "one member has no spread")
         self.inflation = as_inflation(inflation)
-        if localization is not None and not callable(localization):
-            raise InputError(f"localization must be a taper: write GaspariCohn({localization}).")
         if not isinstance(inversion, Inversion | None):
             raise InputError("inversion must be SubspaceInversion() or PseudoInversion().")
         if not all(isinstance(each, Sampling | None) for each in (sampling, perturbations)):
             raise InputError('sampling and perturbations take a Sampling, as Sampling("variance").')
-        self.localization = localization
+        self.localization = check_localization(localization)
         self.rotate = rotate
         self.keep_ensemble = keep_ensemble
         self.tile = None if tile is None else check_positive("tile", tile)
@@ -170,35 +168,7 @@ class EnsembleFilter(Filter):
         self, run: Run, predicted: Tensor, observation: Observation, local: bool = False
     ) -> Tapers | Domains | None:
         """The tapers or domains of this row, worked out anew only if the observations moved."""
-        taper, threshold, system = self.localization, None, run.system
-        if taper is None:
+        if self.localization is None:
             return None
-        kept: dict[str, Any] = run.once(("localization", predicted.shape[-1]), dict)
-        if kept and not system.observes_in_time:  # only such an operator's places can move
-            return kept["plan"]
-        if isinstance(taper, CorrelationCutoff):
-            threshold, taper = taper.threshold, taper.taper
-        if taper is None:
-            everywhere = Domains.everywhere(system.n, predicted, self.likelihood)
-            kept["plan"] = dataclasses.replace(everywhere, threshold=threshold)
-            return kept["plan"]
-        times = observation.times if isinstance(observation, Stacked) else (observation.time,)
-        places = torch.cat([system.obs_locations(run.prior_mean, time) for time in times])
-        if kept and torch.equal(places, kept["places"]):
-            return kept["plan"]
-        assert system.geometry is not None  # obs_locations has checked
-        kept["places"] = places
-        if local or self.local:
-            load = predicted[..., 0].numel()
-            domains = Domains.near(
-                taper,
-                system.geometry,
-                places,
-                tile=self.tile,
-                likelihood=self.likelihood,
-                load=load,
-            )
-            kept["plan"] = dataclasses.replace(domains, threshold=threshold)
-        else:
-            kept["plan"] = Tapers.of(taper, system.geometry, places)
-        return kept["plan"]
+        options = local or self.local, self.tile, self.likelihood
+        return localise(run, predicted, observation, self.localization, *options)

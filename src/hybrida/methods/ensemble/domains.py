@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from hybrida.core.geometry import Points
 from hybrida.core.geometry.neighbours import neighbours
-from hybrida.methods.ensemble.localization import Taper
+from hybrida.core.observation import Observation
+from hybrida.methods.ensemble.localization import CorrelationCutoff, Localization, Taper, Tapers
+from hybrida.methods.ensemble.stacking import Stacked
+from hybrida.methods.method import Run
 
 _CHUNK = 2**18
 """The numbers gathered at a time: enough to hide Python's overhead, few enough to stay in cache."""
+
+_LARGEST_GROUP = 32
+"""The most observations whose joint density is taken at once, at a cost cubic in their number."""
 
 
 class Chunk(NamedTuple):
@@ -33,10 +39,12 @@ class Domains:
     Attributes:
         n: The number of state variables.
         chunks: The observations of each domain.
-        earlier: For each observation, those near it that precede it; the likelihood needs them.
+        earlier: For each group of observations, those near it in the groups before it. The
+            likelihood needs them.
         columns: (domains, q), the variables of each domain, padded. None if each has its own.
         slots: (n,), where each variable stands in the flattened `columns`.
         threshold: The least correlation at which an observation is used, if any.
+        groups: The observations of each group. None if each is a group of its own.
     """
 
     n: int
@@ -45,6 +53,7 @@ class Domains:
     columns: Tensor | None = None
     slots: Tensor | None = None
     threshold: float | None = None
+    groups: Chunk | None = None
 
     @classmethod
     def near(
@@ -56,29 +65,41 @@ class Domains:
         tile: float | None = None,
         likelihood: bool = True,
         load: int = 20,
+        threshold: float | None = None,
     ) -> "Domains":
         """One domain for each place of `geometry`, with the observations at `places` (m, d).
 
-        With `tile`, the variables in one box of that side share a domain at their centroid. `load`
-        is the number of members times that of problems, and only sets the size of the chunks.
+        With `tile`, the variables in one box of that side share a domain at their centroid, and the
+        observations in one such box form a group. `load` is the number of members times that of
+        problems, and only sets the size of the chunks.
         """
         reach, pairs = getattr(taper, "reach", math.inf), max(1, _CHUNK // load)
 
-        def search(centres: Tensor, only_earlier: bool) -> Iterator[Chunk]:
+        def search(centres: Tensor, group: Tensor | None = None) -> Iterator[Chunk]:
             done = 0
             for index, found in neighbours(geometry, centres, places, reach, pairs):
                 own = torch.arange(done, done + len(index), device=index.device).unsqueeze(-1)
                 done += len(index)
-                if only_earlier:
-                    index, found = _compact(index, found & (index < own))
+                if group is not None:
+                    index, found = _compact(index, found & (group[index] < own))
                 weight = taper(geometry.distance(centres[own], places[index])).double()
                 used = found & (weight > 0)
                 # The root's slope is infinite at zero, which would turn the gradient into NaN.
                 yield Chunk(index, (weight.masked_fill(~used, 1).sqrt() * used).unsqueeze(-1))
 
         centres, columns, slots = _group(geometry.coordinates, tile)
-        earlier = list(search(places, True)) if likelihood else None
-        return cls(geometry.size, list(search(centres, False)), earlier, columns, slots)
+        earlier, groups = None, None
+        if likelihood:
+            group = torch.arange(len(places), device=places.device)
+            if tile is not None and threshold is None:  # a threshold is each observation's own
+                middles, which, spots = _group(places, tile, even=True)
+                if which is not None and spots is not None:
+                    filled = torch.zeros_like(which, dtype=torch.bool)
+                    filled.view(-1)[spots] = True
+                    groups, group = Chunk(which, filled.unsqueeze(-1)), spots // which.shape[-1]
+            earlier = list(search(places if groups is None else middles, group))
+        chunks = list(search(centres))
+        return cls(geometry.size, chunks, earlier, columns, slots, threshold, groups)
 
     @classmethod
     def everywhere(cls, n: int, predicted: Tensor, likelihood: bool = True) -> "Domains":
@@ -94,6 +115,11 @@ class Domains:
         before = [(index < own.unsqueeze(-1)).unsqueeze(-1) for own in index.split(size)]
         return cls(n, chunks, [Chunk(index.expand(len(mask), m), mask) for mask in before])
 
+    @property
+    def count(self) -> int:
+        """The number of domains."""
+        return self.n if self.columns is None else len(self.columns)
+
     def split(self, ensemble: Tensor) -> Tensor:
         """Regroup c states side by side, (..., members, c n), as (..., domains, q c, members)."""
         rows = ensemble.unflatten(-1, (-1, self.n)).transpose(-3, -1)
@@ -107,6 +133,49 @@ class Domains:
         return rows.transpose(-3, -1).flatten(-2)
 
 
+def localise(
+    run: Run,
+    predicted: Tensor,
+    observation: Observation,
+    localization: Localization,
+    local: bool,
+    tile: float | None,
+    likelihood: bool,
+) -> Tapers | Domains:
+    """The domains of a row if `local`, else its tapers; found anew only if observations move."""
+    system = run.system
+    kept: dict[str, Any] = run.once(("localization", predicted.shape[-1]), dict)
+    if kept and not system.observes_in_time:  # only such an operator's places can move
+        return kept["plan"]
+    taper: Taper | None = localization
+    threshold = None
+    if isinstance(localization, CorrelationCutoff):
+        threshold, taper = localization.threshold, localization.taper
+    if taper is None:
+        everywhere = Domains.everywhere(system.n, predicted, likelihood)
+        kept["plan"] = replace(everywhere, threshold=threshold)
+        return kept["plan"]
+    times = observation.times if isinstance(observation, Stacked) else (observation.time,)
+    places = torch.cat([system.obs_locations(run.prior_mean, time) for time in times])
+    if kept and torch.equal(places, kept["places"]):
+        return kept["plan"]
+    assert system.geometry is not None  # obs_locations has checked
+    kept["places"] = places
+    if local:
+        kept["plan"] = Domains.near(
+            taper,
+            system.geometry,
+            places,
+            tile=tile,
+            likelihood=likelihood,
+            load=predicted[..., 0].numel(),
+            threshold=threshold,
+        )
+    else:
+        kept["plan"] = Tapers.of(taper, system.geometry, places)
+    return kept["plan"]
+
+
 def _compact(index: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
     """Move what was `found` (k, p) to the front of each row, and drop the columns left empty."""
     order = found.argsort(dim=-1, descending=True, stable=True)
@@ -114,8 +183,13 @@ def _compact(index: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
     return index.gather(-1, order), found.gather(-1, order)
 
 
-def _group(points: Tensor, tile: float | None) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The centres (domains, d), `columns` and `slots` of the domains that cover `points` (n, d)."""
+def _group(
+    points: Tensor, tile: float | None, even: bool = False
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The centres (domains, d), `columns` and `slots` of the domains that cover `points` (n, d).
+
+    With `even`, a crowded box is split, so that padding the others to its size costs little.
+    """
     keys = points.detach() if tile is None else ((points - points.amin(0)) / tile).floor()
     label = torch.zeros(len(points), dtype=torch.long, device=points.device)
     for axis in keys.unbind(-1):  # unique(dim=0) is a hundred times slower
@@ -123,8 +197,12 @@ def _group(points: Tensor, tile: float | None) -> tuple[Tensor, Tensor | None, T
         _, label, sizes = combined.unique(return_inverse=True, return_counts=True)
     if len(sizes) == len(points):
         return points, None, None
-    centres = points.new_zeros(len(sizes), points.shape[-1]).index_add(0, label, points)
     position = label.argsort(stable=True).argsort() - (sizes.cumsum(0) - sizes)[label]
+    if even:
+        most = min(_LARGEST_GROUP, 2 * len(points) // len(sizes))
+        combined, position = label * len(points) + position // most, position % most
+        _, label, sizes = combined.unique(return_inverse=True, return_counts=True)
+    centres = points.new_zeros(len(sizes), points.shape[-1]).index_add(0, label, points)
     columns = label.new_zeros(len(sizes), int(sizes.max()))
     columns[label, position] = torch.arange(len(points), device=points.device)
     return centres / sizes.unsqueeze(-1), columns, label * columns.shape[-1] + position

@@ -15,7 +15,7 @@ from hybrida.methods.ensemble.analysis import (
 )
 from hybrida.methods.ensemble.cycle import EnsembleFilter
 from hybrida.methods.ensemble.domains import Domains
-from hybrida.methods.ensemble.finite_size import enkfn_analysis
+from hybrida.methods.ensemble.finite_size import enkfn_analysis, likeliest_inflation
 from hybrida.methods.ensemble.inflation import Inflating
 from hybrida.methods.ensemble.inversion import projected_analysis
 from hybrida.methods.ensemble.local import letkf_analysis
@@ -99,6 +99,7 @@ class EnKFN(EnsembleFilter):
     """The finite-size EnKF-N: an ETKF that infers, row by row, the inflation for sampling error.
 
     `certainty` above 1 trusts the ensemble's spread more, which suits nearly linear problems.
+    With a `localization`, each local analysis infers a factor of its own.
     """
 
     def __init__(
@@ -113,16 +114,25 @@ class EnKFN(EnsembleFilter):
         super().__init__(members, inflation, localization, **options)
         self.certainty = check_positive("certainty", certainty)
 
+    def matrices(self, n: int, m: int) -> tuple[int, int]:
+        return 0, 0  # its localisation is always by domains
+
     def check_options(self) -> None:
-        if self.localization is not None or self.inversion is not None:
+        if self.inversion is not None:
             raise InputError(
-                "EnKFN infers one factor from an exact global analysis. To localise or to invert "
-                "otherwise, use ETKF with inflation=InnovationInflation()."
+                "EnKFN infers its factor from an exact analysis. To invert otherwise, use ETKF "
+                "with inflation=InnovationInflation()."
             )
 
     def update(
         self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation
     ) -> Analysis:
+        def inflation(spread: Tensor, departure: Tensor) -> Tensor:
+            return likeliest_inflation(spread, departure, self.certainty)[0]
+
+        domains = self.localise(run, predicted, observation, local=True)
+        if isinstance(domains, Domains):
+            return letkf_analysis(ensemble, predicted, observation, domains, inflation)
         return enkfn_analysis(ensemble, predicted, observation, self.certainty)
 
 

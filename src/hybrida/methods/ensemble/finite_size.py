@@ -21,9 +21,22 @@ def enkfn_analysis(
     prior for a covariance known from so few members. `certainty` scales that prior. The likelihood
     is that of the ensemble as given, because v has been fitted to the row.
     """
-    members, m = predicted.shape[-2:]
-    spread = observation.whiten(anomalies(predicted)).double() * (members - 1) ** -0.5
+    spread = observation.whiten(anomalies(predicted)).double() * (predicted.shape[-2] - 1) ** -0.5
     departure = observation.departures(predicted.mean(-2, keepdim=True)).double().squeeze(-2)
+    inflation, squares, log_det = likeliest_inflation(spread, departure, certainty)
+    widened = inflate(ensemble, inflation), inflate(predicted, inflation)
+    updated = etkf_analysis(*widened, observation, likelihood=False).ensemble
+    return Analysis(updated, observation.log_density(squares, log_det))
+
+
+def likeliest_inflation(
+    spread: Tensor, departure: Tensor, certainty: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The root (..., 1, 1) of v, for the whitened S (..., members, m) and d (..., m).
+
+    Also d^T (I + S^T S)^-1 d and that matrix's log-determinant, each (...).
+    """
+    members, m = spread.shape[-2:]
     # The cost depends on the row through |S (I + v S^T S)^-1 d|^2, formed on the smaller side.
     tall = m < members
     gram = spread.mT @ spread if tall else spread @ spread.mT
@@ -34,7 +47,6 @@ def enkfn_analysis(
     inverse = torch.cholesky_solve(eye, factor)
     explained = (matvec(inverse, rhs) * (matvec(gram, rhs) if tall else rhs)).sum(-1)
     squares = departure.square().sum(-1) - explained
-    log_likelihood = observation.log_density(squares, cholesky_log_det(factor))
 
     # The prior's mode is below 1. It is moved to 1 as far as the row is uninformative, which
     # keeps a sparsely observed ensemble from shrinking (Bocquet, Raanes and Hannart).
@@ -53,9 +65,7 @@ def enkfn_analysis(
         solved = torch.linalg.solve_ex(eye + v[..., None, None] * gram, rhs.unsqueeze(-1))[0]
         slope = b - a / v - v * (spread @ solved if tall else solved).square().sum((-2, -1))
         log_v = log_v - variation(slope) / curvature
-    inflation = (log_v / 2).exp().to(ensemble.dtype)[..., None, None]
-    widened = inflate(ensemble, inflation), inflate(predicted, inflation)
-    return Analysis(etkf_analysis(*widened, observation).ensemble, log_likelihood)
+    return (log_v / 2).exp()[..., None, None], squares, cholesky_log_det(factor)
 
 
 def _minimise(values: Tensor, loads: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

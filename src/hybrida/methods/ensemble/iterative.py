@@ -1,51 +1,50 @@
 """The iterative ensemble Kalman smoother of Bocquet and Sakov."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
+from hybrida.methods.ensemble.domains import Domains, localise
 from hybrida.methods.ensemble.inflation import MultiplicativeInflation, as_inflation
+from hybrida.methods.ensemble.local import in_chunks, local_likelihood
+from hybrida.methods.ensemble.localization import CorrelationCutoff, Taper, check_localization
 from hybrida.methods.ensemble.members import anomalies, inflate, rotate
 from hybrida.methods.ensemble.sampling import Sampling
 from hybrida.methods.ensemble.stacking import Stacked, at_last_row, measure_rows
 from hybrida.methods.method import Run, Series
 from hybrida.methods.windowed import Window, Windowed
 from hybrida.numerics.matrices import identity, inverse_root
-from hybrida.numerics.samples import moments
+from hybrida.numerics.samples import centred, moments
 
 
-class Iterate(NamedTuple):
-    """An ensemble in terms of the prior's anomalies, and the evidence of its linearisation.
+def gauss_newton_step(
+    iterate: Tensor, spread: Tensor, departure: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The next iterate. The regression of predictions on members stands in for the tangent model.
 
-    The mean has moved by `weights` (..., 1, members) prior standard deviations. `transform` and
-    its `inverse` (..., members, members) shape the anomalies. `log_likelihood` is (..., 1, 1).
+    Args:
+        iterate: An ensemble in terms of the prior's anomalies, (..., 1 + 2 members, members): the
+            mean's move in standard deviations, the transform of the anomalies, and its inverse.
+        spread, departure: What that ensemble predicts, whitened, as the root (..., m, members) of
+            a covariance and the departure (..., m, 1) of the mean.
+
+    Returns:
+        The iterate, and the squares and log-determinant (...) in this linearisation's evidence.
     """
-
-    weights: Tensor
-    transform: Tensor
-    inverse: Tensor
-    log_likelihood: Tensor
-
-
-def gauss_newton_step(iterate: Iterate, predicted: Tensor, observation: Observation) -> Iterate:
-    """The next iterate, given what the current one's members predict, (..., members, m).
-
-    The regression of the predictions on the members stands in for the tangent model.
-    """
-    members = predicted.shape[-2]
-    departures = observation.departures(predicted).double()
-    spread = iterate.inverse @ anomalies(departures) * -((members - 1) ** -0.5)
-    innovation = departures.mean(-2, keepdim=True) + iterate.weights @ spread
-    precision = identity(members, spread) + spread @ spread.mT
+    weights, _, inverse = _parts(iterate)
+    spread = inverse @ spread.mT
+    innovation = departure.mT + weights @ spread
+    precision = identity(spread.shape[-2], spread) + spread @ spread.mT
     transform, log_det = inverse_root(precision)
     half = innovation @ spread.mT @ transform
     squares = innovation.square().sum((-2, -1)) - half.square().sum((-2, -1))
-    log_likelihood = observation.log_density(squares, log_det)[..., None, None]
-    return Iterate(half @ transform, transform, precision @ transform, log_likelihood)
+    return torch.cat([half @ transform, transform, precision @ transform], -2), squares, log_det
+
+
+def _parts(iterate: Tensor) -> tuple[Tensor, ...]:
+    return iterate.split_with_sizes([1, iterate.shape[-1], iterate.shape[-1]], -2)
 
 
 class IEnKS(Windowed):
@@ -59,10 +58,12 @@ class IEnKS(Windowed):
         members: The ensemble's size. An iteration costs O(members^3) besides the model runs.
         lag: The window holds lag + 1 rows.
         inflation: A factor on the spread at the start of each window.
+        localization: A taper of distance. Each place then iterates on the observations near it
+            (Bocquet 2016), so the taper must cover how far a signal travels within the window.
         shift: Rows from one window to the next, up to lag + 1.
         iterations: The most Gauss-Newton steps in a window.
         tolerance: Stop once the mean moves by less than this many prior standard deviations.
-        rotate, keep_ensemble, sampling: As for `EnsembleFilter`.
+        rotate, keep_ensemble, sampling, tile: As for `EnsembleFilter`.
     """
 
     needs_repeatable_model = True
@@ -72,6 +73,7 @@ class IEnKS(Windowed):
         members: int,
         lag: int = 1,
         inflation: Tensor | float | MultiplicativeInflation = 1.0,
+        localization: Taper | None = None,
         *,
         shift: int = 1,
         iterations: int = 10,
@@ -79,6 +81,7 @@ class IEnKS(Windowed):
         rotate: bool = False,
         keep_ensemble: bool = False,
         sampling: Sampling | None = None,
+        tile: float | None = None,
     ) -> None:
         super().__init__(check_count("lag", lag, 0) + 1, shift)
         self.members = check_count("members", members, 2, "one member has no spread")
@@ -90,6 +93,10 @@ class IEnKS(Windowed):
         self.rotate = rotate
         self.keep_ensemble = keep_ensemble
         self.sampling = sampling or Sampling()
+        if isinstance(localization, CorrelationCutoff):
+            raise InputError("IEnKS localises by distance: give it a taper such as GaspariCohn.")
+        self.localization = check_localization(localization)
+        self.tile = None if tile is None else check_positive("tile", tile)
 
     def start(self, run: Run) -> Belief:
         mean = run.prior_mean.unsqueeze(-2)
@@ -117,25 +124,41 @@ class IEnKS(Windowed):
         unknowns, states = prior, trajectory(prior)
         forecast = torch.stack(states, dim=-3)
         eye = identity(self.members, prior.double())
-        iterate = Iterate(torch.zeros_like(eye[:1]), eye, eye, prior.new_zeros(1, 1))
-        done = torch.zeros_like(observed)
+        # Each domain has an iterate of its own. Without localisation there is one domain.
+        iterate = torch.cat([torch.zeros_like(eye[:1]), eye, eye]).unsqueeze(0)
+        done, evidence = torch.zeros_like(observed), None
         for _ in range(self.iterations):
             predicted = measure_rows(system, states[-fresh:], observation.times[0])
-            step = gauss_newton_step(iterate, predicted, observation)
-            change = (step.weights - iterate.weights).detach().norm(dim=-1, keepdim=True)
+            departures = observation.departures(predicted).double()
+            centre, deviations = centred(departures)
+            table = torch.cat([deviations * -((self.members - 1) ** -0.5), centre], -2).mT
+            if (domains := self._domains(run, predicted, observation)) is None:
+                parts = table.unsqueeze(-3).split_with_sizes([self.members, 1], -1)
+                step, squares, log_det = gauss_newton_step(iterate, *parts)
+                found = observation.log_density(squares[..., 0], log_det[..., 0])
+                evidence = found if evidence is None else evidence.where(done[..., 0, 0], found)
+            else:
+                if evidence is None:  # the prior's: later linearisations differ by domain
+                    evidence = local_likelihood(table, observation, domains)
+                each = iterate.expand(*table.shape[:-2], domains.count, -1, -1)
+                step = in_chunks(lambda *x: gauss_newton_step(*x)[0], each, table, domains.chunks)
+            change = (step - iterate)[..., :1, :].detach().norm(dim=-1).amax(-2, keepdim=True)
             # A finished problem stands still, so that its result does not depend on the others.
-            iterate = Iterate(
-                *(torch.where(done, a, b) for a, b in zip(iterate, step, strict=True))
-            )
+            iterate = torch.where(done.unsqueeze(-1), iterate, step)
             done = done | (change < self.tolerance)
-            mixture = iterate.transform - eye + iterate.weights * (self.members - 1) ** -0.5
-            unknowns = prior + mixture.to(prior.dtype) @ anomalies(prior)
+            weights, transform, _ = _parts(iterate)
+            mixture = (transform - eye + weights * (self.members - 1) ** -0.5).to(prior.dtype)
+            if domains is None:
+                unknowns = prior + mixture.squeeze(-3) @ anomalies(prior)
+            else:
+                unknowns = prior + domains.join(domains.split(anomalies(prior)) @ mixture.mT)
             states = trajectory(unknowns)
             if not done.is_meta and done.all():
                 break
 
+        assert evidence is not None
         series = self._report(run, window, forecast, torch.stack(states, dim=-3))
-        series["log_likelihoods"] = at_last_row(iterate.log_likelihood[..., 0, 0], window.length)
+        series["log_likelihoods"] = at_last_row(evidence, window.length)
         series["converged"] = done[..., 0].expand(series["log_likelihoods"].shape)
         if fresh < self.shift:  # this window will be fitted again
             return belief, series
@@ -145,6 +168,13 @@ class IEnKS(Windowed):
         if self.rotate:
             joint = torch.where(observed, rotate(joint, run.generator), joint)
         return {"ensemble": joint[..., :n], "noise": joint[..., n:]}, series
+
+    def _domains(self, run: Run, predicted: Tensor, observation: Observation) -> Domains | None:
+        if self.localization is None:
+            return None
+        domains = localise(run, predicted, observation, self.localization, True, self.tile, True)
+        assert isinstance(domains, Domains)
+        return domains
 
     def _with_noise(self, run: Run, unknowns: Tensor, window: Window) -> Tensor:
         """Append draws of the model noise for the steps that are new to this window."""

@@ -14,7 +14,7 @@ from hybrida.core.observation import Observation
 from hybrida.methods.ensemble.domains import Chunk, Domains
 from hybrida.methods.ensemble.members import Analysis, anomalies
 from hybrida.numerics.gram import inverse_powers
-from hybrida.numerics.matrices import identity
+from hybrida.numerics.matrices import identity, solve_positive
 from hybrida.numerics.samples import centred
 
 Step = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -23,12 +23,23 @@ scaled to a covariance's root, and its departures (..., p, r), to a result (...,
 
 
 def letkf_analysis(
-    ensemble: Tensor, predicted: Tensor, observation: Observation, domains: Domains
+    ensemble: Tensor,
+    predicted: Tensor,
+    observation: Observation,
+    domains: Domains,
+    inflation: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> Analysis:
-    """The symmetric square-root analysis in each of `domains`."""
+    """The symmetric square-root analysis in each of `domains`.
+
+    `inflation` gives each domain a factor (..., 1, 1) of its own, from its whitened spread
+    (..., members, p) and departure (..., p).
+    """
     scale, tolerance = (ensemble.shape[-2] - 1) ** -0.5, torch.finfo(ensemble.dtype).eps
 
     def step(prior: Tensor, spread: Tensor, departure: Tensor) -> Tensor:
+        if inflation is not None:
+            factor = inflation(spread.mT, departure.squeeze(-1))
+            prior, spread = prior * factor, spread * factor
         half, full = inverse_powers(spread, prior, tolerance)
         return half.add(_dot(full, departure.mT.contiguous() @ spread), alpha=scale)
 
@@ -36,7 +47,7 @@ def letkf_analysis(
     centre, observed = (mean, prior) if predicted is ensemble else centred(predicted)
     table = _table(observed, observation, observation.departures(centre))
     updated = _in_domains(step, prior, table, domains)
-    return Analysis(mean + updated, _log_likelihood(table, 1, observation, domains))
+    return Analysis(mean + updated, local_likelihood(table, observation, domains))
 
 
 def local_increments(
@@ -55,7 +66,9 @@ def local_increments(
         table,
         domains,
     )
-    return increments, _log_likelihood(table, departures.shape[-2], observation, domains)
+    if domains.earlier is not None:
+        table = torch.cat([table[..., : ensemble.shape[-2]], departures.mean(-2).unsqueeze(-1)], -1)
+    return increments, local_likelihood(table, observation, domains)
 
 
 def _table(observed: Tensor, observation: Observation, departures: Tensor) -> Tensor:
@@ -65,12 +78,12 @@ def _table(observed: Tensor, observation: Observation, departures: Tensor) -> Te
 
 
 def _in_domains(step: Step, prior: Tensor, table: Tensor, domains: Domains) -> Tensor:
-    rows = _in_chunks(step, domains.split(prior), table, domains.chunks, domains.threshold)
+    rows = in_chunks(step, domains.split(prior), table, domains.chunks, domains.threshold)
     return domains.join(rows)
 
 
-def _in_chunks(
-    step: Step, rows: Tensor, table: Tensor, chunks: list[Chunk], threshold: float | None
+def in_chunks(
+    step: Step, rows: Tensor, table: Tensor, chunks: list[Chunk], threshold: float | None = None
 ) -> Tensor:
     """Apply `step` to `rows` (..., domains, q, members), each with its own part of `table`."""
     members, results = rows.shape[-1], []
@@ -119,30 +132,32 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-def _log_likelihood(
-    table: Tensor, r: int, observation: Observation, domains: Domains
-) -> Tensor | None:
+def local_likelihood(table: Tensor, observation: Observation, domains: Domains) -> Tensor | None:
     """The sum of log p(y[j] | y[:j]), each from a local analysis at the place of y[j].
 
-    Every factor is a normal density whose moments depend on earlier entries alone, so the product
-    integrates to one whatever the taper. No taper can gain by counting an observation twice, or
-    by fitting the value that it is scored on. With a taper of 1 this is the chain rule, and exact.
+    With tiles, y[j] is a group of observations. Every factor is a normal density whose moments
+    depend on earlier entries alone, so the product integrates to one whatever the taper. No taper
+    can gain by counting an observation twice, or by fitting the value that it is scored on. With a
+    taper of 1 this is the chain rule, and exact. `table` has one column of departures.
     """
     if domains.earlier is None:
         return None
 
     def predict(own: Tensor, spread: Tensor, departure: Tensor) -> Tensor:
+        """The mean of a group, and then its covariance, (..., q, 1 + q)."""
         departure = departure.mT.contiguous()
         if spread.shape[-2] < spread.shape[-1]:
             cov = own @ spread.mT
             gain = _solve(cov, spread @ spread.mT)
-            return torch.cat([_dot(gain, departure), _dot(own, own) - _dot(gain, cov)], dim=-1)
+            return torch.cat([_dot(gain, departure), own @ own.mT - gain @ cov.mT], dim=-1)
         return _solve(own, spread.mT @ spread) @ torch.cat([departure @ spread, own], dim=-2).mT
 
-    if r > 1:
-        table = torch.cat([table[..., :-r], table[..., -r:].mean(-1, keepdim=True)], dim=-1)
-    own = table[..., :-1].unsqueeze(-2)
-    moments = _in_chunks(predict, own, table, domains.earlier, domains.threshold)
-    shift, var = moments.squeeze(-2).unbind(-1)
-    squares = (table[..., -1] - shift).square() / (1 + var)
-    return observation.log_density((squares + var.log1p()).sum(-1))
+    groups = domains.groups
+    own = table.unsqueeze(-2) if groups is None else table[..., groups.which, :] * groups.scale
+    moments = in_chunks(predict, own[..., :-1], table, domains.earlier, domains.threshold)
+    residuals, cov = (own[..., -1:] - moments[..., :1]).mT, moments[..., 1:]
+    if groups is None:
+        solved, log_det = residuals / (1 + cov), cov.log1p().sum((-2, -1))
+    else:
+        solved, log_det = solve_positive(cov + identity(cov.shape[-1], cov), residuals)
+    return observation.log_density((solved * residuals).sum((-3, -2, -1)), log_det.sum(-1))

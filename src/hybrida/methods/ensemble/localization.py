@@ -67,6 +67,13 @@ class CorrelationCutoff(nn.Module):
 Localization = Taper | CorrelationCutoff
 
 
+def check_localization(localization: Localization | None) -> Localization | None:
+    """`localization`, unless it is something else, such as a bare half-width."""
+    if localization is not None and not callable(localization):
+        raise InputError(f"localization must be a taper: write GaspariCohn({localization}).")
+    return localization
+
+
 class Tapers(NamedTuple):
     """Weights on the covariances of state with observations (n, m), and among these (m, m)."""
 
