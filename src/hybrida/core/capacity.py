@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import re
 from pathlib import Path
 
 import torch
@@ -10,18 +11,52 @@ import torch
 from hybrida.core.errors import InputError
 
 
-@functools.cache
 def memory(device: torch.device | str = "cpu") -> float:
-    """The bytes that `device` has in all. What is free changes, and would make a refusal fickle."""
+    """The bytes that this process may use on `device`. What is free would make a refusal fickle."""
     if torch.device(device).type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if not hasattr(os, "sysconf"):
         return 16e9  # Windows does not say
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:  # a container may be allowed less
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
+    return min(physical, _group_limit(), _process_limit())
+
+
+@functools.cache
+def _group_limit(root: Path = Path("/")) -> float:
+    """The least that the control groups around this process allow: a container's, or a job's."""
+    limits, mount = [math.inf], root / "sys/fs/cgroup"
+    for line in _text(root / "proc/self/cgroup").splitlines() or ["0::/"]:
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2
+        group = Path(path.lstrip("/"))
+        texts = [_text(mount / controllers / each / name) for each in (group, *group.parents)]
+        limits += [int(text) for text in texts if text.isdigit()]
+    return min(limits)
+
+
+def _process_limit() -> float:
+    """What `ulimit -v` and `ulimit -d` leave, after the libraries that count against them."""
+    import resource  # which Windows lacks
+
+    kinds = {"VmSize": resource.RLIMIT_AS, "VmData": resource.RLIMIT_DATA}
+    limits = {name: resource.getrlimit(kind)[0] for name, kind in kinds.items()}
+    left = [v - _AT_START.get(k, 0) for k, v in limits.items() if v != resource.RLIM_INFINITY]
+    return max(min(left, default=math.inf), 1)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+_AT_START = {
+    name: 1024 * int(size)
+    for name, size in re.findall(r"(Vm\w+):\s+(\d+) kB", _text(Path("/proc/self/status")))
+}
 
 
 def check_device(device: str) -> None:
@@ -46,5 +81,5 @@ def require_room(needed: float, what: str, remedy: str, device: torch.device | s
     if needed > memory(device):
         raise InputError(
             f"{what} would take about {describe_bytes(needed)}, and this machine has "
-            f"{describe_bytes(memory(device))}. {remedy}"
+            f"{describe_bytes(memory(device))} for this process. {remedy}"
         )
