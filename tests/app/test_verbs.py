@@ -86,7 +86,7 @@ def test_a_seed_fixes_a_run(hybrida):
     assert a == b != c
 
 
-METHODS = sorted({*presets.options("method")} - {"esmda", "enrml"})
+METHODS = sorted(presets.options("method"))
 ONE_OF_EACH_KIND = ("letkf", "smoother", "kalman", "var4d", "oi", "augmented", "particle")
 
 

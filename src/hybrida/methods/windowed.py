@@ -10,6 +10,9 @@ from hybrida.core.observation import Observation
 from hybrida.methods.method import Method, Run, Series
 from hybrida.numerics.random import Drawn, Recorder
 
+ENDLESS = 2**40
+"""A window that holds any record whole."""
+
 _FIRST_SEEN = ("forecast_", "predicted_", "filter_", "log_likelihoods")
 
 

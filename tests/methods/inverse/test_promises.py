@@ -253,7 +253,7 @@ MISTAKES = {
     "a place for each datum": lambda: solve(
         hd.ESMDA(4, hd.GaspariCohn(1)), geometry=hd.Ring(3), locations=[0, 1]
     ),
-    "solves inverse problems": lambda: hd.ESMDA()(Linear.random().system(), torch.zeros(6, 2)),
+    "with a StateSpace": lambda: hd.ESMDA()(torch.sin, torch.zeros(6, 2)),
     "module or a function": lambda: solve(forward=torch.eye(3)),
     "y has 5 data": lambda: solve(forward=lambda x: x),
     "overwrote": lambda: solve(forward=lambda x: x.mul_(2)),

@@ -16,10 +16,8 @@ from hybrida.methods.ensemble.stacking import Stacked, at_last_row, measure_rows
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Method, Run, Series
 from hybrida.methods.series import summarise
-from hybrida.methods.windowed import Window, Windowed
+from hybrida.methods.windowed import ENDLESS, Window, Windowed
 from hybrida.numerics.transforms import readable
-
-_ENDLESS = 2**40
 
 
 class EnKS(Filter):
@@ -125,7 +123,7 @@ class EnsembleSmoother(Windowed):
         scheme: str = "etkf",
         **options: Any,
     ) -> None:
-        super().__init__(_ENDLESS if window is None else window)
+        super().__init__(ENDLESS if window is None else window)
         kind = SCHEMES[check_choice("scheme", scheme, SCHEMES)]
         self.filter = kind(members, inflation, localization, **options)
         if self.filter.inversion is not None:

@@ -36,6 +36,7 @@ class EnRML(InverseMethod):
         step: The largest share of the Gauss-Newton step to take. A step that does harm, or fails
             half the members, is undone, and the share halved.
         tolerance: Stop once the next step promises less than this share of the mean cost.
+        record: `members`, `window`, `inflation` and `keep_ensemble`, for `method(system, y)`.
     """
 
     def __init__(
@@ -46,8 +47,9 @@ class EnRML(InverseMethod):
         bounds: Sequence[Any] | None = None,
         step: float = 1.0,
         tolerance: float = 1e-3,
+        **record: Any,
     ) -> None:
-        super().__init__(localization, bounds)
+        super().__init__(localization, bounds, **record)
         self.iterations = check_count("iterations", iterations)
         self.step = check_positive("step", step)
         if self.step > 1:

@@ -33,6 +33,7 @@ class ESMDA(InverseMethod):
             predictions that is linear in them, as `EnRML` does. Otherwise the rest acts as further
             data error, which shortens the step where the model is far from linear.
         square_root: Transform the ensemble as the ETKF does, and draw no perturbations.
+        record: `members`, `window`, `inflation` and `keep_ensemble`, for `method(system, y)`.
     """
 
     def __init__(
@@ -43,8 +44,9 @@ class ESMDA(InverseMethod):
         bounds: Sequence[Any] | None = None,
         project: bool = False,
         square_root: bool = False,
+        **record: Any,
     ) -> None:
-        super().__init__(localization, bounds)
+        super().__init__(localization, bounds, **record)
         if square_root and localization is not None:
             raise InputError("The square-root update has no gain to taper: leave out one of them.")
         self.factors = _factors(steps)

@@ -21,15 +21,18 @@ from hybrida.numerics.random import Randomness
 
 @dataclass(frozen=True)
 class InverseProblem:
-    """Find x with `forward`(x) near the data. Ensembles here are free of their `bounds`."""
+    """Find x with `forward`(x) near the data. Ensembles here are free of their `bounds`.
+
+    `errors` draws errors of the data, as `Covariance.sample` does.
+    """
 
     forward: Callable[[Tensor], Any]
     observation: Observation
-    noise: Covariance
+    errors: Callable[[Tensor, Randomness], Tensor]
     bounds: Bounds | None
     taper: Taper | None
     generator: Randomness
-    progress: Callable[[int], object]
+    progress: Callable[[int], object] | None = None
 
     def confine(self, ensemble: Tensor) -> Tensor:
         """`ensemble` (..., members, n) in the user's terms."""
@@ -51,12 +54,13 @@ class InverseProblem:
             while not torch.equal(after.alive, alive):
                 alive, predicted = after.alive, self._run(x, after)
                 after = ValidMembers(alive & finite_rows(predicted.square()))
-        self.progress(1)
+        if self.progress is not None:
+            self.progress(1)
         return after.mask(predicted), after
 
     def perturbations(self, predicted: Tensor, valid: ValidMembers) -> Tensor:
         """Centred draws of the data's errors, in the shape of `predicted` (..., members, m)."""
-        return valid.anomalies(self.noise.sample(predicted, self.generator))
+        return valid.anomalies(self.errors(predicted, self.generator))
 
     def misfit(self, predicted: Tensor, valid: ValidMembers) -> Tensor:
         """The mean square (...) of the whitened departures, over members and data."""
