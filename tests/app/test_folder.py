@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 import wandb
+import xarray as xr
 import yaml
 
 import hybrida as hd
@@ -38,6 +39,9 @@ def test_a_run_of_every_format_loads_anywhere_and_gives_the_same_numbers(hybrida
     expected = json.loads(Path("moved/expected.json").read_text())
     metrics = hybrida("assimilate", "run=moved", *USE, "out=A").metrics
     assert {key: metrics[key] for key in expected} == pytest.approx(expected, rel=1e-9)
+    if version > 1:  # its error bars are stored too
+        hybrida("forecast", "run=moved", *USE, "out=B")
+        xr.testing.assert_allclose(*(xr.load_dataset(f"{f}/forecast.nc") for f in ("moved", "B")))
 
 
 def test_a_loaded_run_matches_the_columns_of_a_frame_by_name():

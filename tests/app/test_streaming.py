@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import hybrida as hd
 from hybrida.workflow import streaming
-from hybrida.workflow.streaming import Stream
+from hybrida.workflow.prediction.streaming import Stream
 from tests.methods.contract import bent
 from tests.methods.linear import Linear, seeded
 

@@ -74,12 +74,25 @@ class Fitted:
     def forecast(
         self, data: Any = None, horizon: int | None = None, *, state: bool = False, **keys: Any
     ) -> xr.Dataset:
-        """Assimilate `data`, and run on for `horizon` rows. `state` is as for `assimilate`.
+        """Assimilate `data`, and run on for `horizon` rows: by default the training's, or 10.
+
+        The inputs must reach that far: in `inputs_path`, or in last rows of `data` where nothing
+        is observed. `state` is as for `assimilate`.
 
         Returns:
-            For each variable v, `v` and `v_std` at the times after the last of `data`.
+            For each variable v, `v` and `v_std` at the times after the last of `data`. A bounded
+            one also has `v_low` and `v_high`, its 95% interval.
         """
         return self._run("forecast", "forecast", data, state, keys | {"horizon": horizon})
+
+    def hindcast(self, data: Any = None, horizon: int | None = None, **keys: Any) -> xr.Dataset:
+        """Forecast from every row of `data`, using the observations up to it and all the inputs.
+
+        Returns:
+            For each variable v, `v` and `v_std` on (`start`, `lead`, its places). `start` is the
+            time of the last row used, and `lead` runs from 1 to `horizon`.
+        """
+        return self._run("hindcast", "hindcast", data, False, keys | {"horizon": horizon})
 
     def _run(
         self, verb: str, name: str, data: Any, state: bool, keys: dict[str, Any]
@@ -88,6 +101,8 @@ class Fitted:
         with console.shown(keys.pop("progress", True)):
             spec, given = from_keywords({"path": data, "trust": own.trust, "run": own.run} | keys)
             outcome = verbs.run(verb, spec, given, model=self._model)
+            if outcome and verb == "hindcast" and not spec.out:
+                console.table(outcome.findings.table())
         for each in (f"{name}_state", name)[:: 1 if state else -1]:  # either may be the only one
             if outcome and each in outcome.series:
                 return outcome.series[each]

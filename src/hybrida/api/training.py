@@ -1,6 +1,7 @@
 """`hd.train` and `hd.compare`: from a file, a DataFrame or a Dataset to trained models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -19,12 +20,14 @@ from hybrida.workflow.config.keywords import from_keywords
 from hybrida.workflow.config.options import changed, with_method
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.experiment import read_record
+from hybrida.workflow.preparing import for_times
 from hybrida.workflow.runs import console
 
 
 def train(
     data: Any = None,
     *,
+    inputs: str | Sequence[str] | None = None,
     horizon: int | None = None,
     seed: int = 0,
     physics: Any = None,
@@ -39,7 +42,10 @@ def train(
 
     Args:
         data: A path, a DataFrame or a Dataset. None is for an `experiment` that brings its own.
-        horizon: How many rows ahead the model is meant to be used.
+        inputs: The variables that drive the system, and are not estimated. The keyword
+            `inputs_path` gives a second source for them.
+        horizon: How many rows ahead the model is meant to be used. It shapes the loss, and the
+            error bars of forecasts are then sized on held-out errors up to that lead.
         seed: Fixes the result, which is the one that the command gives for this seed.
         physics: Your own module (..., n) -> (..., n), or a shipped model's name. The columns are
             its first variables, and it learns the parameters that have `requires_grad`.
@@ -56,7 +62,7 @@ def train(
     """
     named = {"horizon": horizon, "seed": seed, "physics": physics, "surrogate": surrogate}
     with console.shown(progress):
-        keys, record = _with_experiment({"path": data, "out": out} | named | keys)
+        keys, record = _with_experiment({"path": data, "inputs": inputs, "out": out} | named | keys)
         outcome = verbs.run("train", *_spec(keys, record), record=record)
         if outcome is None:
             return _finished(out, keys)
@@ -154,7 +160,11 @@ def _contender(model: Any, spec: Spec, keys: dict[str, Any], record: Record | No
             raise InputError(f"{model!r} does not apply to this experiment. Give a module instead.")
         return found[model]
     role = "surrogate" if isinstance(model, Surrogate | Hybrid) else "physics"
-    own = _spec(keys | (dict(model) if isinstance(model, Mapping) else {role: model}), record)[0]
+    own, given = _spec(
+        keys | (dict(model) if isinstance(model, Mapping) else {role: model}), record
+    )
+    own = own if record is None else for_times(own, given, record)
+    own = replace(own, compare=replace(own.compare, leads=spec.compare.leads))
     own = changed(own, {"data": {"noise_std": own.data.noise_std or spec.data.noise_std}})
     return with_method(own, None if own.learner else spec.method)
 

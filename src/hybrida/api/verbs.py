@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,11 +14,14 @@ from hybrida import data
 from hybrida.api.tracker import Tracker
 from hybrida.core.errors import InputError, check_count
 from hybrida.workflow import comparing
+from hybrida.workflow.config.build import class_name
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.experiment import Experiment
 from hybrida.workflow.findings import Findings
 from hybrida.workflow.limits import TRAINING
-from hybrida.workflow.predicting import predict
+from hybrida.workflow.prediction.analysis import predict
+from hybrida.workflow.prediction.hindcast import hindcast
+from hybrida.workflow.prediction.predictor import Predictor
 from hybrida.workflow.preparing import observations, settle
 from hybrida.workflow.runs import console, output, processes
 from hybrida.workflow.runs.folder import RunFolder
@@ -113,17 +116,26 @@ def run(
 def _predict(
     verb: str, spec: Spec, experiment: Experiment, model: StoredModel | None, job: Job
 ) -> Outcome:
-    result = predict(spec, experiment, model, job, spec.horizon * (verb == "forecast"))
-    if job.folder is None:
-        series = {name: _joined([*blocks]) for name, blocks in result.series.items()}
-        return Outcome(result.findings, series=series)
+    predictor, kept = Predictor.of(spec, experiment, model, job), dict[str, list[xr.Dataset]]()
+
+    def writing(name: str) -> AbstractContextManager[Callable[[xr.Dataset], None]]:
+        if job.folder is None:
+            return nullcontext(kept.setdefault(name, []).append)
+        return data.appending(job.folder.path / f"{name}.nc")
+
+    if verb == "hindcast":
+        with writing(verb) as append:
+            result = hindcast(predictor, model, spec.horizon or 0, append)
+    else:
+        result = predict(predictor, job, (spec.horizon or 0) * (verb == "forecast"))
     for name, blocks in result.series.items():
-        with data.appending(job.folder.path / f"{name}.nc") as append:
+        with writing(name) as append:
             for block in blocks:
                 append(block)
-    if result.rejected is not None:  # with the byte-order mark, a spreadsheet reads it as UTF-8
-        job.folder.write("rejected.csv", result.rejected.to_csv(index=False).encode("utf-8-sig"))
-    return Outcome(result.findings)
+    for name, table in result.tables.items() if job.folder else ():
+        assert job.folder is not None  # with the byte-order mark, a spreadsheet reads it as UTF-8
+        job.folder.write(f"{name}.csv", table.to_csv(index=False).encode("utf-8-sig"))
+    return Outcome(result.findings, series={name: _joined(each) for name, each in kept.items()})
 
 
 def _joined(blocks: list[xr.Dataset]) -> xr.Dataset:
@@ -151,6 +163,7 @@ def publish(
                 outcome = work(folder, tracker)
                 for name, content in results(findings := outcome.findings).items():
                     folder.write(name, content)
+                folder.note(method=class_name(findings.spec.method), bounds=sorted(findings.bounds))
                 tracker.results(findings)
                 console.table(findings.table())
                 console.say("\n\n".join([findings.conclusion, *findings.notes]))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hybrida.workflow.config import presets
 
-VERBS = ("compare", "train", "assimilate", "forecast", "update")
+VERBS = ("compare", "train", "assimilate", "forecast", "hindcast", "update")
 
 USAGE = """\
 usage: hybrida VERB [key=value ...] [Hydra's flags]
@@ -21,6 +21,8 @@ usage: hybrida VERB [key=value ...] [Hydra's flags]
                 hybrida assimilate run=DIR data.path=new.nc
   forecast    assimilate, then run on past the last observation
                 hybrida forecast run=DIR data.path=new.nc horizon=12
+  hindcast    a forecast from every row, and its skill by lead beside the baselines
+                hybrida hindcast run=DIR data.path=new.csv horizon=12
   update      one local analysis of members in NetCDF files, for a model that runs elsewhere
                 hybrida update 'members=prior/*.nc' data.path=obs.csv half_width=200 out=DIR
   gather DIR  one table and report for the finished runs of a sweep

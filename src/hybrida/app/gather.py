@@ -47,4 +47,7 @@ def gather(folder: Path) -> Findings:
     notes = [f"Gathered {len(runs)} runs."]
     if unfinished := [path.name for path in manifests if path not in runs]:
         notes.append(f"Left out, as they did not finish: {', '.join(unfinished)}.")
-    return Findings(spec, samples, notes=notes)
+    # Format 1 does not list the models that saw the truth, and named them so.
+    usual = [name.partition("/")[0] for name in samples if name.startswith("oracle")]
+    bounds = {name for path in runs for name in manifests[path].get("bounds", usual)}
+    return Findings(spec, samples, notes=notes, bounds=bounds)

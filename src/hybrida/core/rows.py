@@ -88,6 +88,11 @@ class Rows:
         """The same rows on `device`."""
         return self.map(lambda part: part.to(device))
 
+    def followed_by(self, later: "Rows") -> "Rows":
+        """These rows and then the `later` ones, which have the same parts."""
+        more = later._parts()
+        return self._from({k: torch.cat([part, more[k]], -2) for k, part in self._parts().items()})
+
     def numbered(self, start: int = 0) -> "Rows":
         """These rows with `numbers`, which count from `start` unless they have them already."""
         if self.numbers is not None:

@@ -13,6 +13,7 @@ from hybrida.core.covariance import Covariance, Diagonal, TimeVarying
 from hybrida.core.errors import InputError
 from hybrida.core.estimate import Estimate, State
 from hybrida.core.operators import Identity
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.data.reading import read
 from hybrida.data.record import Record, as_float64
@@ -48,25 +49,29 @@ def _square_units(variance: xr.DataArray | xr.Dataset) -> None:
 
 def unlabel(
     system: StateSpace, y: Any, start: int = 0
-) -> tuple[StateSpace, Tensor, Record, np.ndarray]:
-    """`system` with any errors that `y` states, the values, their record, and their order in it."""
+) -> tuple[StateSpace, Tensor | Rows, Record, np.ndarray]:
+    """`system` with any errors that `y` states, its rows, their record, and their order in it."""
     if system.prior.mean.ndim > 1:
         raise InputError("Labelled observations are one problem: give the prior no batch axes.")
-    record = y if isinstance(y, Record) else read(y)
-    if (
-        match_record := getattr(system, "match_record", None)
-    ) is not None:  # a trained run knows its columns
-        record, values = match_record(system, record, start)
-        order = np.arange(values.shape[-1])
+    like, rows = system.prior.mean, None
+    if (match_record := getattr(system, "match_record", None)) is not None:
+        record, rows = match_record(system, y, start)  # a trained run knows its columns
+        order = np.arange(record.values.shape[-1])
     else:  # the user's own system follows the object's own order
+        record = y if isinstance(y, Record) else read(y)
         size, cells = int(np.prod(record.shape)), record.grid.cells.values.ravel()
         cells = np.arange(size) if record.grid.partial else cells
         order = np.add.outer(size * np.arange(len(record.names)), cells).ravel()
-        values = torch.from_numpy(record.values[:, order])
-    like = system.prior.mean
+    if len(record.episodes) > 1:
+        raise InputError("A method takes one labelled record: pass each of record.split().")
+    if rows is None:
+        rows = torch.from_numpy(record.values[:, order]).to(like)
+        if record.inputs is not None or record.continuous:
+            times = record.model_times if record.continuous else None
+            rows = Rows.of(rows, record.inputs, times)
     if record.errors is not None:
         system = system.replace(obs_noise=error_covariance(record.errors[:, order], start).to(like))
-    return system, values.to(like), record, order
+    return system, rows, record, order
 
 
 def assimilate(

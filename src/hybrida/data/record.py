@@ -327,7 +327,13 @@ class Record:
             {name: angle.period for name, angle in self.angles.items()},
         )
         angles = {n: a._replace(centre=fitted.angles[n].centre) for n, a in self.angles.items()}
-        return replace(self, bounds=fitted.bounds, angles=angles)
+        bounds = fitted.bounds if self.transform.warps else self.bounds
+        return replace(self, bounds=bounds, angles=angles)
+
+    def clipped(self) -> "Record":
+        """The record with a `transform` that keeps the data's units, as a physical model needs."""
+        bounds = {name: Range(*span[:2], None, None) for name, span in self.bounds.items()}
+        return replace(self, bounds=bounds)
 
     def transformed(self) -> "Record":
         """The record with its values and errors in the working space of `transform`."""
@@ -408,6 +414,13 @@ class Record:
         if self.forcing is not None:
             self.forcing.require_until(axis)
         return self.onto(axis, np.arange(0))
+
+    def reach(self, horizon: int) -> int:
+        """For how many of the `horizon` rows after each episode's last the inputs are known."""
+        if self.forcing is None:
+            return horizon
+        inputs = self.forcing.at(self.time_axis.with_stamps(self._times_ahead(horizon)))
+        return int(np.isfinite(inputs).all(1).reshape(-1, horizon).all(0).cumprod().sum())
 
     def _times_ahead(self, horizon: int) -> list[np.ndarray]:
         axis, parts = self.time_axis, []

@@ -22,12 +22,13 @@ class Range(NamedTuple):
     """The values from `low` to `high`, both included. None is no bound.
 
     The logarithm is taken from a margin beyond each bound, so that it is finite on the bound.
+    Without margins no logarithm is taken, and what falls outside the range is put on its bound.
     """
 
     low: float | None
     high: float | None
-    low_margin: float = 1.0
-    high_margin: float = 1.0
+    low_margin: float | None = 1.0
+    high_margin: float | None = 1.0
 
     @classmethod
     def fit(cls, name: str, limits: Any, values: np.ndarray) -> "Range":
@@ -117,6 +118,11 @@ class Transform:
             i: a.period for columns, a in self.angles for i in range(columns.start, columns.stop)
         }
 
+    @property
+    def warps(self) -> bool:
+        """Whether any variable is in other units in the working space."""
+        return any(span.low_margin is not None for _, span in self.ranges)
+
     def forward(self, values: Any) -> np.ndarray:
         """`values` (..., m) in the working space."""
         z = as_float64(values).copy()
@@ -178,16 +184,20 @@ def _widened(span: Range) -> tuple[float, float]:
     low, high = span.ends
     # A margin that rounding would lose beside a large bound is raised to where it counts.
     least = 1e-12 * max(abs(span.low or 0), abs(span.high or 0))
-    return low - max(span.low_margin, least), high + max(span.high_margin, least)
+    return low - max(span.low_margin or 0, least), high + max(span.high_margin or 0, least)
 
 
 def _free(span: Range, values: np.ndarray) -> np.ndarray:
+    if span.low_margin is None:
+        return values.clip(*span.ends)
     (low, high), x = _widened(span), values.clip(*span.ends)
     above = 0.0 if span.low is None else np.log(x - low)
     return np.asarray(above - (0.0 if span.high is None else np.log(high - x)))
 
 
 def _confine(span: Range, z: np.ndarray) -> np.ndarray:
+    if span.low_margin is None:
+        return z.clip(*span.ends)
     (low, high), z = _widened(span), z.clip(-300, 300)  # so that the result's square is finite
     if span.low is None or span.high is None:
         x = high - np.exp(-z) if span.low is None else low + np.exp(z)

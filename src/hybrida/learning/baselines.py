@@ -48,8 +48,8 @@ class Autoregression:
         weights = torch.linalg.lstsq(windows[..., :-1], windows[..., -1:], driver="gelsd").solution
         return cls(filled.mean(0).to(y), weights.squeeze(-1).to(y))
 
-    def forecasts(self, y: Tensor, leads: int) -> Tensor:
-        """From each row of `y` (..., T, m), the next `leads` rows: (..., T, leads, m).
+    def forecasts(self, y: Tensor, leads: int, starts: Tensor | slice = slice(None)) -> Tensor:
+        """From the rows `starts` of `y` (..., T, m), the next `leads`: (..., starts, leads, m).
 
         Only that row and earlier ones are used: a gap is filled with its own forecast.
         """
@@ -58,7 +58,7 @@ class Autoregression:
         for row in (y - self.mean).unbind(-2):
             past = self._push(past, torch.where(row.isnan(), self._next(past), row))
             pasts.append(past)
-        past, ahead = torch.stack(pasts, dim=-3), []
+        past, ahead = torch.stack(pasts, dim=-3)[..., starts, :, :], []
         for _ in range(leads):
             ahead.append(self._next(past))
             past = self._push(past, ahead[-1])

@@ -60,7 +60,8 @@ def _checked(system: StateSpace, y: Any, inputs: Any, times: Any) -> tuple[State
         raise InputError(f"y is infinite at {where}. Mark what was not observed with NaN.")
     system.along(rows.timeline())  # which refuses inputs and times that the system cannot use
     dtype = torch.promote_types(rows.y.dtype, mean.dtype)
-    return system, replace(rows, y=rows.y.to(dtype), numbers=None)
+    numbers = rows.numbers if rows.y.ndim == 3 else None  # they put episodes on one clock
+    return system, replace(rows, y=rows.y.to(dtype), numbers=numbers)
 
 
 def _each(name: str, value: Any, episodes: Sequence[Any]) -> Sequence[Any]:

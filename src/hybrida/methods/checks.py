@@ -61,6 +61,9 @@ def prepare(
     if has_rows:
         rows = replace(rows, y=y.to(dtype)).map(lambda part: part.expand(*batch, -1, -1))
         lanes = rows.numbers is not None and system.needs_row_number
+        lanes = lanes and (
+            bool(batch) or "t" not in (system.dynamics_takes | system.observe_takes).names
+        )
         if lanes and not torch.equal(rows.numbers, Rows(rows.y).numbered(start).numbers):  # type: ignore[arg-type]
             raise InputError(
                 "This system looks its rows up by the int `time`, so it cannot run on stretches "

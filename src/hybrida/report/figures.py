@@ -1,6 +1,7 @@
 """The figures of a report."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import matplotlib as mpl
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from hybrida import scores
 from hybrida.data.record import as_float64
-from hybrida.report.pictures import picture
+from hybrida.report.leads import forecasts, skill_by_lead
+from hybrida.report.pictures import interval, picture
 from hybrida.report.style import STYLE, Plot, colour, finish
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.experiment import Experiment
@@ -35,16 +37,19 @@ def draw(findings: Findings) -> list[Plot]:
     with mpl.rc_context(STYLE):
         if findings.experiment is None:
             return [_sweep(findings.samples)]
+        if findings.examples is not None:
+            return _hindcast(findings, findings.examples, findings.experiment)
         if findings.tail is None:
             return _comparison(findings, findings.experiment)
         name = next(iter(findings.samples))
-        return [_assimilation(name, *findings.tail, findings.experiment.drawable())]
+        return [_assimilation(name, *findings.tail, _last_episode(findings.experiment))]
 
 
 def _comparison(findings: Findings, experiment: Experiment) -> list[Plot]:
     results, histories = findings.results, findings.histories
     test = experiment.test
-    rows = slice(experiment.burn_in, experiment.burn_in + _ROWS)
+    record = experiment.record.rows(slice(experiment.test_row, None)).split()[0]
+    rows = slice(experiment.burn_in, min(experiment.burn_in + _ROWS, len(record.values)))
     truth = None if test.truth is None else test.truth[0, rows]
     key = "predicted" if truth is None and not experiment.summary.shape else "analysis"
     estimates = {
@@ -55,17 +60,29 @@ def _comparison(findings: Findings, experiment: Experiment) -> list[Plot]:
         and "/" not in name
     }
     what = "one-step predictions" if key == "predicted" else "analyses"
-    drawn = picture(
-        test.y[0, rows], truth, estimates, {}, experiment.drawable(), test.start + rows.start
-    )
+    shown = replace(experiment, record=record).drawable()
+    drawn = picture(record.values[rows], truth, estimates, {}, shown, rows.start)
     plots = [
         _skill(results, findings.samples, findings.spec, experiment),
         finish(drawn, "estimates", f"The observations and each model's {what}, on test rows."),
     ]
+    if experiment.summary.variables > 1 and truth is None:
+        plots.insert(1, skill_by_lead(results, experiment))
     climates = {name: r.climate for name, r in results.items() if r.climate is not None}
     if climates and (reference := of_truth(experiment)) is not None:
         plots.append(_climates(climates, reference, experiment.summary.shape))
     return [*plots, _training(histories)] if histories else plots
+
+
+def _last_episode(experiment: Experiment) -> Experiment:
+    return replace(experiment, record=experiment.record.split()[-1]).drawable()
+
+
+def _hindcast(
+    findings: Findings, examples: Mapping[int, Mapping[str, Tensor]], experiment: Experiment
+) -> list[Plot]:
+    skill = [skill_by_lead(findings.results, experiment)] if findings.results else []
+    return [*skill, forecasts(examples, next(iter(findings.samples)), _last_episode(experiment))]
 
 
 def _assimilation(
@@ -89,10 +106,11 @@ def _assimilation(
     }
     known = joined(truth[0]) if truth is not None and truth.shape[-1] == y.shape[1] else None
     spread = {name: shown["_std"]} if "_std" in shown else {}
+    bands = {name: interval(shown)} if spread else {}
     caption = "The last observations and their analysis" + (
         ", then the forecast." if ahead else "."
     )
-    drawn = picture(joined(y), known, {name: shown[""]}, spread, experiment, first)
+    drawn = picture(joined(y), known, {name: shown[""]}, spread, experiment, first, bands)
     return finish(drawn, "estimates", caption)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -122,7 +123,9 @@ def _draw(axes: Axes, record: Record, values: np.ndarray, land: np.ndarray, styl
 
 def _when(record: Record, row: int) -> str:
     beyond = row + 1 - len(record.times)
-    text = describe_time(record.future(beyond).times[-1] if beyond > 0 else record.times[row])
+    text = describe_time(
+        replace(record, forcing=None).future(beyond).times[-1] if beyond > 0 else record.times[row]
+    )
     return text.partition(" ")[0] if record.time_axis.unit == "months" else text
 
 

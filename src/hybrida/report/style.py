@@ -13,6 +13,7 @@ _COLOURS = {
     "hybrid": "#009E73",
     "naive": "#E69F00",
     "persistence": "#8C8C8C",
+    "mean": "#56B4E9",
     "autoregression": "#CC79A7",
     "oracle": "#000000",
 }

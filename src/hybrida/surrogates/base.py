@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrida.core.angles import whole_turns
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import InputError, check_choice, check_count
 from hybrida.core.parameters import as_tensor
@@ -32,12 +33,15 @@ class Surrogate(ODE):
         mean, std: The state's typical value and spread: numbers, or (n,).
         inputs: The number k of inputs that drive the system.
         input_mean, input_std: Their typical value and spread: numbers, or (k,).
+        periods: (n,) that of each variable which is an angle, and zero for the others. The network
+            sees an angle within half a turn of its `mean`, however many turns the state has made.
     """
 
     mean: Tensor
     std: Tensor
     input_mean: Tensor
     input_std: Tensor
+    periods: Tensor | None
 
     def __init__(
         self,
@@ -52,6 +56,7 @@ class Surrogate(ODE):
         inputs: int = 0,
         input_mean: Any = 0.0,
         input_std: Any = 1.0,
+        periods: Any = None,
     ) -> None:
         super().__init__(n, dt, steps, integrator)
         self.form = check_choice("form", form, FORMS)
@@ -60,6 +65,7 @@ class Surrogate(ODE):
         self.register_buffer("std", as_tensor(std, "std").clone())
         if not (self.std > 0).all():
             raise InputError("std must be positive.")
+        self.register_buffer("periods", None if periods is None else as_tensor(periods, "periods"))
         if inputs:
             for name, value in (("input_mean", input_mean), ("input_std", input_std)):
                 value = as_tensor(value, name)
@@ -103,7 +109,10 @@ class Surrogate(ODE):
         return [(h / (self.dt * self.steps)).to(dtype) for _, h in self.substeps(None, dt)]
 
     def _standardise(self, x: Tensor) -> Tensor:
-        return ((x - self.mean.to(x)) / self.std.to(x)).to(next(self.parameters()).dtype)
+        anomalies = x - self.mean.to(x)
+        if self.periods is not None:
+            anomalies = anomalies - whole_turns(anomalies, self.periods.to(x))
+        return (anomalies / self.std.to(x)).to(next(self.parameters()).dtype)
 
     def _standard_inputs(self, inputs: Tensor | None) -> Tensor:
         if inputs is None or inputs.shape[-1] != self.input_count:

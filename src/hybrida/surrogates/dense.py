@@ -44,7 +44,8 @@ class Linear(Surrogate):
     def is_linear(self) -> bool:
         """Whether a call is affine in the state: not if a subclass changes how it is made."""
         steps = ("network", "change", "tendency", "advance", "forward")
-        return all(getattr(type(self), name) is getattr(Linear, name) for name in steps)
+        same = all(getattr(type(self), name) is getattr(Linear, name) for name in steps)
+        return same and self.periods is None
 
     def network(self, z: Tensor) -> Tensor:
         return self.linear(z)

@@ -24,8 +24,9 @@ from hybrida.workflow.runs import console
 from hybrida.workflow.runs.job import Job
 from hybrida.workflow.scoring import Samples, Scores
 from hybrida.workflow.stored import StoredModel
+from hybrida.workflow.systems import has_physics
 from hybrida.workflow.training import Trained, train
-from hybrida.workflow.tuning import compile_if_wanted, make_method, tune
+from hybrida.workflow.tuning import compile_if_wanted, make_method, size_error_bars, tune
 from hybrida.workflow.twin import simulated
 
 BASELINES = ("persistence", "autoregression")
@@ -40,7 +41,7 @@ def compare(
     """Fit and score the `contenders`. Also gives those of the first seed, as trained and tuned."""
     seeds = [check_count("A seed", seed, 0) for seed in spec.compare.seeds or [spec.seed]]
     results: dict[str, list[Scores]] = defaultdict(list)
-    histories, models, shown = {}, {}, experiment
+    histories, models, shown, bounds = {}, {}, experiment, set()
     for index, seed in enumerate(seeds):
         if spec.is_twin and (index or seed != spec.seed):
             experiment = simulated(replace(spec, seed=seed))
@@ -51,28 +52,34 @@ def compare(
                 continue
             own, title = replace(own, seed=seed), f"{name} {seed}" if index else name
             try:
-                trained = train(title, own, experiment, job)
+                physical = experiment.for_physics if has_physics(own) else None
+                trained = train(title, own, physical or experiment, job)
             except DivergenceError as error:
                 if name == "learned":
                     raise
                 console.note(f"{title} is left out: {error}")
                 continue
+            if _saw_the_truth(own):
+                bounds.add(name)
             if trained.history is not None and index == 0:
                 histories[name] = trained.history
             for key, using in _with_each_method(name, changed(own, {"tuning": trained.tuning})):
-                system, tuning = tune(title, trained.system, using, experiment)
+                system, tuning = tune(title, trained.system, using, trained.experiment)
                 using = replace(using, tuning=tuning)
                 if key == name and index == 0:
-                    models[name] = StoredModel.of(using, experiment, system)
+                    bars = trained.error_bars or size_error_bars(system, using, trained.experiment)
+                    models[name] = StoredModel.of(using, trained.experiment, system, bars)
                     if name == "learned" and job.folder is not None:
                         models[name].save(job.folder)
-                results[key].append(
-                    _score(title, replace(trained, system=system), using, experiment)
-                )
+                results[key].append(_score(title, replace(trained, system=system), using))
     samples = _with_ratios({name: _pooled(each) for name, each in results.items()})
     first = {name: each[0] for name, each in results.items()}
     notes = [f"The {name} model:\n{r.equations}" for name, r in first.items() if r.equations]
-    return Findings(spec, samples, shown, notes, first, histories), models
+    return Findings(spec, samples, shown, notes, first, histories, bounds=bounds), models
+
+
+def _saw_the_truth(spec: Spec) -> bool:
+    return spec.learner is not None and spec.learner.get("sees") == "truth"
 
 
 def _with_each_method(name: str, spec: Spec) -> Iterator[tuple[str, Spec]]:
@@ -111,13 +118,13 @@ def _changes(spec: Spec, name: str) -> Tree:
 
 
 def _score_baseline(name: str, spec: Spec, experiment: Experiment) -> Scores:
-    y, order = experiment.train.y, spec.compare.order
+    y, order = experiment.train.y.flatten(0, -2), spec.compare.order
     model = Autoregression.persistence(y) if name == "persistence" else Autoregression.fit(y, order)
     return scoring.score_autoregression(model, spec, experiment)
 
 
-def _score(name: str, trained: Trained, spec: Spec, experiment: Experiment) -> Scores:
-    system, method = trained.system, make_method(spec)
+def _score(name: str, trained: Trained, spec: Spec) -> Scores:
+    system, method, experiment = trained.system, make_method(spec), trained.experiment
     compile_if_wanted(method, spec.compile, experiment.test.y.shape[-2])
     with console.progress(f"Scoring {name}", None):
         try:
@@ -136,7 +143,7 @@ def _score(name: str, trained: Trained, spec: Spec, experiment: Experiment) -> S
         result.values |= values
     if hasattr(system.dynamics, "equations"):
         result.equations = system.dynamics.equations()
-    facts = _learned_values(system, spec)
+    facts = _learned_values(system, spec, experiment.test.y.shape[-1])
     if history := trained.history:
         facts |= {"validation_loss": min(history.validation_loss), "best_step": history.best_step}
         facts |= {"skipped_steps": history.skipped, "train_seconds": trained.seconds}
@@ -146,10 +153,10 @@ def _score(name: str, trained: Trained, spec: Spec, experiment: Experiment) -> S
 
 
 @torch.no_grad()
-def _learned_values(system: StateSpace, spec: Spec) -> dict[str, float]:
+def _learned_values(system: StateSpace, spec: Spec, m: int) -> dict[str, float]:
     """The RMS size of each noise, and every physical number that was learned."""
     x = system.prior.mean
-    noises = {"obs": (system.obs_noise, system.measure(x)), "model": (system.model_noise, x)}
+    noises = {"obs": (system.obs_noise, x.new_zeros(m)), "model": (system.model_noise, x)}
     values = {
         f"{kind}_noise_std": float(noise.at(0).diagonal(like).mean().sqrt())
         for kind, (noise, like) in noises.items()
@@ -163,7 +170,9 @@ def _learned_values(system: StateSpace, spec: Spec) -> dict[str, float]:
 
 def _pooled(seeds: list[Scores]) -> dict[str, torch.Tensor]:
     keys = [key for key in seeds[0].values if all(key in result.values for result in seeds)]
-    return {k: torch.cat([r.values[k].cpu().double().reshape(-1) for r in seeds]) for k in keys}
+    found = {k: torch.cat([r.values[k].cpu().double().reshape(-1) for r in seeds]) for k in keys}
+    # An episode in which a variable was never observed has no score for it.
+    return {k: v if v.isnan().all() else v[~v.isnan()] for k, v in found.items()}
 
 
 def _with_ratios(samples: Samples) -> Samples:

@@ -12,8 +12,8 @@ from hybrida.core.geometry import Grid, Points
 from hybrida.core.system import StateSpace
 from hybrida.data import Record
 from hybrida.data.grid import Axis
-from hybrida.data.timeaxis import describe_time, is_dated
-from hybrida.surrogates import Field, Season
+from hybrida.surrogates import Field
+from hybrida.workflow.clock import beginning, clock_of, cycles
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.runs import console
 
@@ -28,13 +28,13 @@ def site_of(record: Record) -> Site | None:
     """The site of `record`; None unless it has fixed places."""
     if not record.shape or record.moving:
         return None
-    geometry, axis = _stations(record) if record.scattered else _cells(record), record.time_axis
+    geometry = _stations(record) if record.scattered else _cells(record)
     return {
         "sea": torch.from_numpy(~np.isnan(record.values).all(0)),
         "places": geometry.coordinates,
         "period": list(geometry.period),
         "rows": len(record.values),
-        "clock": {"step": float(axis.step or 1), "unit": axis.unit, **_beginning(record)},
+        "clock": clock_of(record),
     }
 
 
@@ -70,13 +70,6 @@ def _stations(record: Record) -> Points:
     return Points((places - places.mean(0)) * scale, period)
 
 
-def _beginning(record: Record) -> dict[str, Any]:
-    first = record.times[0]
-    if not is_dated(record.times):
-        return {"first": float(first)}
-    return {"first": describe_time(first), "calendar": getattr(first, "calendar", "standard")}
-
-
 def make_field(spec: Spec, site: Site | None) -> Field:
     """The untrained field of `spec`. With `system.ring`, its last axis wraps around."""
     if site is None:
@@ -88,17 +81,9 @@ def make_field(spec: Spec, site: Site | None) -> Field:
     if spec.system.ring:
         period = [*period[:-1], float(site["places"][:, -1].max()) + 1]
     if node["season"] is not None and node["season"]["periods"] is None:
-        node = node | {"season": node["season"] | {"periods": _periods(site)}}
+        node = node | {"season": node["season"] | {"periods": cycles(site["clock"], site["rows"])}}
     context = {"geometry": Points(site["places"], period), "sea": site["sea"], **site["clock"]}
     return spec.build(node, **context)
-
-
-def _periods(site: Site) -> list[str]:
-    """The year and the day, if the record runs through them often enough to tell a cycle."""
-    if site["clock"]["unit"] not in ("seconds", "months"):
-        return []
-    season = Season(**site["clock"])
-    return [name for name in ("year", "day") if 2 <= season.rows_in(name) <= site["rows"] / 1.5]
 
 
 def dated(system: StateSpace, record: Record) -> StateSpace:
@@ -111,7 +96,7 @@ def dated(system: StateSpace, record: Record) -> StateSpace:
             "that the run was trained on."
         )
     if field.season.waves:
-        field.season.start_at(**_beginning(record))
+        field.season.start_at(**beginning(record))
     if stray := int((~np.isnan(np.delete(record.values, field.cells.cpu().numpy(), 1))).sum()):
         console.note(f"{stray:,} values lie in cells that the run never saw, and are left out.")
     return system

@@ -1,7 +1,7 @@
 """What a job found: its scores as metrics, as a table and in a sentence, and what to draw."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,9 +24,12 @@ _HEADLINE = {
     "rmse_ratio": "over physical (95%)",
     "one_step_nmse": "one-step error / variance",
     "forecast_rmse": "forecast RMSE",
+    "horizon_nmse": "error / variance, all leads",
+    "coverage": "in the 90% interval",
     "valid_time": "valid time ({unit})",
     "train_seconds": "training (s)",
 }
+_MOST_SHOWN = 4
 
 
 class Tail(NamedTuple):
@@ -45,6 +48,8 @@ class Findings:
         notes: Further findings, as preformatted text.
         results, histories: Of a comparison, the first seed's scores and training of each model.
         tail: Of an assimilation, the rows to draw.
+        examples: Of a hindcast, some forecasts of its last episode, by their start.
+        bounds: The models that were given the truth, and so are a bound and no result.
     """
 
     spec: Spec
@@ -54,6 +59,8 @@ class Findings:
     results: Mapping[str, Scores] = field(default_factory=dict)
     histories: Mapping[str, Any] = field(default_factory=dict)
     tail: Tail | None = None
+    examples: Mapping[int, dict[str, Tensor]] | None = None
+    bounds: Collection[str] = ()
 
     @property
     def columns(self) -> dict[str, str]:
@@ -63,7 +70,13 @@ class Findings:
             keys.discard("one_step_nmse")  # with a truth it says little: most of it is noise
         unit = lead_unit(self.spec, self.experiment)[1] if self.experiment else "as in each run"
         learned = self.spec.surrogate.get("learn")
-        titles = _HEADLINE | {key: key for key in (learned if isinstance(learned, dict) else ())}
+        own = [k for k in next(iter(self.samples.values())) if "_rmse_of_" in k]
+        if own or (
+            self.experiment and not self.spec.is_twin and self.experiment.summary.variables > 1
+        ):
+            keys.discard("forecast_rmse")  # it would pool columns of different units
+        titles = _HEADLINE | {k: f"RMSE of {k.partition('_of_')[2]}" for k in own[:_MOST_SHOWN]}
+        titles |= {key: key for key in (learned if isinstance(learned, dict) else ())}
         return {key: title.replace("{unit}", unit) for key, title in titles.items() if key in keys}
 
     @property
@@ -71,6 +84,8 @@ class Findings:
         """The main score of the learned model beside that of the others, in a sentence."""
         key = main_score(self.samples)
         means = {name: float(own[key].mean()) for name, own in self.samples.items() if key in own}
+        if not means:
+            return "Nothing was scored."
         if self.experiment is None:
             return f"The lowest {SCORE_NAMES[key]} is that of {min(means, key=means.__getitem__)}."
         name = "learned" if "learned" in means else next(iter(means))
@@ -79,7 +94,7 @@ class Findings:
         others = [
             f"{value:#.3g} for {other}"
             for other, value in means.items()
-            if other != name and math.isfinite(value) and not other.startswith("oracle")
+            if other != name and math.isfinite(value) and not self._is_bound(other)
         ]
         against = f", against {', '.join(others)}" if others else ""
         return f"The {name} model's {SCORE_NAMES[key]} is {means[name]:#.3g}{against}."
@@ -89,9 +104,11 @@ class Findings:
         """How the scores were measured, in a sentence."""
         if (experiment := self.experiment) is None:
             return "± is the standard error over the runs that differ only in their seed."
-        rows = f"all {len(experiment.record.values):,} times" if self.tail else experiment.tested_on
+        name = class_name(self.spec.method)
         several = any(len(v) > 1 for values in self.samples.values() for v in values.values())
-        text = f"Assimilated with {class_name(self.spec.method)}, and scored on {rows}."
+        text = f"Assimilated with {name}, and scored on {experiment.tested_on}."
+        if self.tail and any(word in name for word in ("Smoother", "EnKS")):
+            text += " Predictions use earlier rows only, so theirs are the filter's scores."
         return text + " ± is a standard error." * several
 
     @property
@@ -112,7 +129,9 @@ class Findings:
     def table(self, columns: dict[str, str] | None = None) -> list[list[str]]:
         """The table as text, under a header."""
         columns = columns or self.columns
-        rows = [[_label(n), *(self._cell(s, k) for k in columns)] for n, s in self.samples.items()]
+        rows = [
+            [self._label(n), *(self._cell(s, k) for k in columns)] for n, s in self.samples.items()
+        ]
         return [["model", *columns.values()], *rows]
 
     def _cell(self, scores: dict[str, Tensor], key: str) -> str:
@@ -132,6 +151,8 @@ class Findings:
         error = float(values.std()) / len(values) ** 0.5 if len(values) > 1 else 0
         return f"{text} ± {float(f'{error:.1g}'):g}" if error else text
 
+    def _is_bound(self, name: str) -> bool:
+        return name.partition("/")[0] in self.bounds
 
-def _label(name: str) -> str:
-    return f"{name} (a bound: saw the truth)" if name.startswith("oracle") else name
+    def _label(self, name: str) -> str:
+        return f"{name} (a bound: saw the truth)" if self._is_bound(name) else name

@@ -7,10 +7,12 @@ from hybrida.core.errors import check_count
 from hybrida.methods.footprint import check_fits
 from hybrida.methods.method import Method
 from hybrida.workflow.config.specs import Spec
-from hybrida.workflow.streaming import plan
+from hybrida.workflow.prediction.streaming import plan
 
 TRAINING = ("compare", "train")
 """The verbs that train, and hold whole records. The others stream."""
+
+FORECASTING = ("forecast", "hindcast")
 
 _POWERS = {"hybrida.surrogates.Linear": 2, "hybrida.surrogates.Quadratic": 3}
 
@@ -28,8 +30,7 @@ def check_job(spec: Spec, verb: str, n: int, m: int, rows: int, runs: int = 1) -
     elif isinstance(method, Method):
         fewer = "Score fewer rows: raise data.train_rows, or lower twin.test_times or test_runs."
         check_fits(method, n, m, rows, like, runs, fewer)
-    if verb == "forecast":
-        horizon = check_count("horizon", spec.horizon)
+    if verb in FORECASTING and (horizon := spec.horizon):
         require_room(8 * horizon * (m + 4), f"horizon={horizon:,}", "Forecast fewer rows.")
     if spec.system.noise == "dense":
         remedy = "Use system.noise=diagonal or stationary."

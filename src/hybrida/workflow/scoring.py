@@ -1,5 +1,6 @@
 """Scoring one model on the test runs: against the truth if there is one, else the observations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -10,6 +11,7 @@ from hybrida.core.estimate import Estimate, State
 from hybrida.core.simulation import rollout
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import Autoregression
+from hybrida.learning.objectives import measure_rows
 from hybrida.methods.method import Method
 from hybrida.numerics.random import seeded
 from hybrida.workflow.config.specs import Spec
@@ -19,9 +21,13 @@ from hybrida.workflow.free_runs import Climate
 Samples = dict[str, dict[str, Tensor]]
 """For each model and score, its independent values (k,): one for each test run, or each seed."""
 
-SCORE_NAMES = {"analysis_rmse": "analysis RMSE", "one_step_nmse": "normalised one-step error"}
+SCORE_NAMES = {
+    "analysis_rmse": "analysis RMSE",
+    "horizon_nmse": "normalised error over all leads",
+    "one_step_nmse": "normalised one-step error",
+}
 
-_STARTS = 256
+_STARTS, _MOST_NAMED = 256, 50
 
 
 @dataclass
@@ -32,6 +38,7 @@ class Scores:
         values: Each score, as one number or as one (runs,) for each test run.
         errors: (leads + 1,) the RMS error of its forecasts.
         analysis, predicted: (T, m) for the first test run, as they would be observed.
+        by_lead: (leads, variables) the RMS error of its forecasts of a file, in the data's units.
     """
 
     values: dict[str, Tensor] = field(default_factory=dict)
@@ -40,18 +47,29 @@ class Scores:
     predicted: Tensor | None = None
     climate: Climate | None = None
     equations: str | None = None
+    by_lead: Tensor | None = None
 
 
 def main_score(samples: Samples) -> str:
     """The score that ranks models: against the truth if there is one."""
-    return next(key for key in SCORE_NAMES if any(key in own for own in samples.values()))
+    found = (key for key in SCORE_NAMES if any(key in own for own in samples.values()))
+    return next(found, "one_step_nmse")
 
 
-def measure_rows(system: StateSpace, states: Tensor, start: int = 0) -> Tensor:
-    """What would be observed (..., T, m) of `states` (..., T, n), the first at row `start`."""
-    if system.is_autonomous:
-        return system.measure(states)
-    return torch.stack([system.measure(x, t) for t, x in enumerate(states.unbind(-2), start)], -2)
+def variable_names(experiment: Experiment) -> tuple[str, ...]:
+    """The name of each variable that is scored apart. The columns of a ring are one."""
+    names = experiment.record.names
+    return names if len(names) == experiment.summary.variables else ("value",)
+
+
+def by_variable(
+    values: Tensor, experiment: Experiment, score: str = "forecast_rmse", least: int = 2
+) -> dict[str, Tensor]:
+    """`values` (..., variables) as a `score` for each, if there are at `least` so many."""
+    names = [name.replace("/", "_") for name in variable_names(experiment)]
+    if not least <= len(names) <= _MOST_NAMED:
+        return {}
+    return {f"{score}_of_{name}": values[..., index] for index, name in enumerate(names)}
 
 
 @torch.no_grad()
@@ -61,28 +79,32 @@ def score_assimilation(
     """Assimilate the test runs, with the same random numbers for every model."""
     test, skip = experiment.test, experiment.burn_in
     generator = seeded(spec.seed, 2, device=test.y.device)
-    estimate = method(system, test.y, state=State(test.start), generator=generator)
+    estimate = method(system, test.rows, state=State(test.start), generator=generator)
     values = one_step_scores(estimate.predicted_mean[:, skip:], test.y[:, skip:], experiment)
     if test.truth is not None and test.truth.shape[-1] <= system.n:
         known = estimate.mean[..., : test.truth.shape[-1]]
         values = {"analysis_rmse": scores.rmse(known, test.truth, skip), **values}
-    values |= calibration(system, estimate, test.y, test.truth, skip, test.start)
-    analysis = measure_rows(system, estimate.mean[0], test.start)
-    return Scores(values, None, analysis, estimate.predicted_mean[0]), estimate
+    values |= calibration(system, estimate, experiment)
+    first = test.rows.map(lambda part: part[0])
+    analysis = experiment.in_units(measure_rows(system, estimate.mean[0], first, test.start))
+    return Scores(values, None, analysis, experiment.in_units(estimate.predicted_mean[0])), estimate
 
 
 def calibration(
-    system: StateSpace, estimate: Estimate, y: Tensor, truth: Tensor | None, skip: int, start: int
+    system: StateSpace, estimate: Estimate, experiment: Experiment
 ) -> dict[str, Tensor]:
     """CRPS and spread over error: of the analysis if there is a truth, else of the predictions."""
+    test, skip, truth = experiment.test, experiment.burn_in, experiment.test.truth
     if truth is not None:
         if estimate.var is None or truth.shape != estimate.mean.shape:
             return {}
     elif estimate.predicted_var is not None:
-        rows = enumerate(y.unbind(-2), start)
-        noise = torch.stack([system.obs_noise.at(time).diagonal(row) for time, row in rows])
-        var, truth = estimate.predicted_var + noise, y
-        estimate = replace(estimate, mean=estimate.predicted_mean, var=var, ensemble=None)
+        noise, like = system.obs_noise, test.y[0, 0]
+        times = range(test.start, test.start + (test.y.shape[-2] if noise.varies else 1))
+        var = estimate.predicted_var + torch.stack([noise.at(t).diagonal(like) for t in times])
+        mean = estimate.predicted_mean
+        truth = mean - experiment.departures(mean, test.y) if experiment.summary.angles else test.y
+        estimate = replace(estimate, mean=mean, var=var, ensemble=None)
     else:
         return {}
     ratio = scores.spread_error(estimate, truth, skip).ratio
@@ -91,7 +113,8 @@ def calibration(
 
 def one_step_scores(predicted: Tensor, y: Tensor, experiment: Experiment) -> dict[str, Tensor]:
     """The error of `predicted` (runs, T, m) over the variance of `y`, and the RMS error."""
-    squares = (predicted - y).square().double()
+    predicted, y = experiment.in_units(predicted), experiment.in_units(y)
+    squares = experiment.departures(predicted, y).square().double()
     # Each variable against its own variance, so that none counts more for its units.
     grouped, errors = (
         v.unflatten(-1, (experiment.summary.variables, -1)) for v in (y.double(), squares)
@@ -101,6 +124,7 @@ def one_step_scores(predicted: Tensor, y: Tensor, experiment: Experiment) -> dic
     values = {"one_step_nmse": ratios.nanmean(-1)}
     if experiment.test.truth is None:
         values["forecast_rmse"] = squares.nanmean((1, 2)).sqrt()
+        values |= by_variable(errors.nanmean((1, 3)).sqrt(), experiment)
     return values
 
 
@@ -109,19 +133,19 @@ def score_forecasts(
     result: Scores, system: StateSpace, estimate: Estimate, spec: Spec, experiment: Experiment
 ) -> None:
     """Add free forecasts to `result`: from true states if they are known, else from analyses."""
-    test, leads = experiment.test, _leads(spec, experiment)
-    starts = _starts(experiment, leads, _STARTS // len(test.y) if system.is_autonomous else 32)
+    test, leads, alone = experiment.test, _leads(spec, experiment), system.needs_row_number
+    starts = _starts(experiment, leads, 32 if alone else _STARTS // len(test.y))
     perfect = test.truth is not None and test.truth.shape[-1] == system.n
     origin = test.truth if perfect and test.truth is not None else estimate.filter_mean
+    rows = replace(test.rows, y=test.y[..., :1]).numbered(test.start)
 
-    def run(x: Tensor, start: int) -> Tensor:
-        states = rollout(system.step, x, leads + 1, test.start + start)
-        return states if perfect else measure_rows(system, states, test.start + start)
+    def run(these: Tensor) -> Tensor:
+        lanes, first = rows.take(these, leads + 1), test.start + int(these[0])
+        step = system.along(lanes.timeline(first)).step
+        states = rollout(step, origin[:, these], leads + 1, first)
+        return states if perfect else measure_rows(system, states, lanes, first)
 
-    if system.is_autonomous:
-        forecasts = run(origin[:, starts], 0)
-    else:
-        forecasts = torch.stack([run(origin[:, k], k) for k in starts.tolist()], dim=1)
+    forecasts = torch.cat([*map(run, starts.split(1 if alone else len(starts)))], 1)
     _add_leads(result, forecasts, origin if perfect else test.y, starts, spec, experiment)
     if perfect and result.errors is not None:
         result.values["forecast_rmse"] = result.errors[1]
@@ -131,13 +155,12 @@ def score_forecasts(
 def score_autoregression(model: Autoregression, spec: Spec, experiment: Experiment) -> Scores:
     """Score a model that forecasts straight from the observations."""
     y, skip, leads = experiment.test.y, max(experiment.burn_in, 1), _leads(spec, experiment)
-    ahead = model.forecasts(y, leads)
-    predicted = torch.cat([torch.full_like(y[:, :1], torch.nan), ahead[:, :-1, 0]], dim=1)
-    result = Scores(
-        one_step_scores(predicted[:, skip:], y[:, skip:], experiment), predicted=predicted[0]
-    )
-    starts = _starts(experiment, leads, _STARTS)
-    forecasts = torch.cat([y[:, starts, None], ahead[:, starts]], dim=-2)
+    following = model.forecasts(y, 1)[:, :-1, 0]
+    predicted = torch.cat([torch.full_like(y[:, :1], torch.nan), following], dim=1)
+    values = one_step_scores(predicted[:, skip:], y[:, skip:], experiment)
+    result = Scores(values, predicted=experiment.in_units(predicted[0]))
+    starts = _starts(experiment, leads, _STARTS // len(y))
+    forecasts = torch.cat([y[:, starts, None], model.forecasts(y, leads, starts)], dim=-2)
     _add_leads(result, forecasts, y, starts, spec, experiment)
     return result
 
@@ -162,9 +185,18 @@ def _add_leads(
 ) -> None:
     """Compare `forecasts` (runs, starts, leads + 1, k) with `reference` (runs, T, k)."""
     targets = reference[:, starts.unsqueeze(-1) + torch.arange(forecasts.shape[-2])].double()
-    scale = error_scale(experiment)
-    errors = (forecasts.double().nan_to_num(torch.inf, torch.inf, torch.inf) - targets) / scale
-    result.errors = errors.square().nanmean((0, 1, 3)).sqrt().cpu()
+    forecasts, lost = forecasts.double(), ~forecasts.isfinite() & ~targets.isnan()
+
+    def errors(units: Callable[[Tensor], Tensor]) -> Tensor:
+        return experiment.departures(units(forecasts), units(targets)).masked_fill(lost, torch.inf)
+
+    scaled = errors(lambda values: values) / error_scale(experiment)
+    result.errors = scaled.square().nanmean((0, 1, 3)).sqrt().cpu()
+    if experiment.test.truth is None:
+        squares = (
+            errors(experiment.in_units).square().unflatten(-1, (experiment.summary.variables, -1))
+        )
+        result.by_lead = squares.nanmean((0, 1, 4)).sqrt()[1:].cpu()
     lead = scores.valid_time(result.errors, climate_std(experiment))
     result.values["valid_time"] = torch.tensor(lead * lead_unit(spec, experiment)[0])
 

@@ -20,7 +20,7 @@ from hybrida.data.grid import Grid as Cells
 from hybrida.data.layout import Layout, describe_grid, grid_of
 from hybrida.data.names import AXES
 from hybrida.workflow.fields import on_sea
-from hybrida.workflow.systems import DataSummary
+from hybrida.workflow.summary import DataSummary
 
 _DRY = 1e-6
 
@@ -71,6 +71,8 @@ class Network:
     @classmethod
     def of(cls, record: data.Record, layout: Layout, periodic: bool) -> "Network":
         """Locate the places of `record` on the grid of `layout`."""
+        if record.moving and len(record.episodes) > 1:
+            raise InputError(f"{record.source}: Places that move cannot come in episodes.")
         places = data.cell_indices(record, layout, periodic=periodic)
         variable = np.broadcast_to(record.variable_index, places.shape[:-1])[..., None]
         grid = grid_of(layout)

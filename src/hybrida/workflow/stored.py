@@ -17,40 +17,56 @@ from torch import Tensor
 
 from hybrida.core.atomic import load
 from hybrida.core.errors import InputError
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
-from hybrida.data import Record
+from hybrida.data import Record, read
+from hybrida.learning.error_bars import ErrorBars
 from hybrida.workflow import fields
 from hybrida.workflow.config.build import TRUST, vet
 from hybrida.workflow.config.specs import Spec
-from hybrida.workflow.experiment import Experiment
+from hybrida.workflow.experiment import Experiment, counts_time, rows_of, taken_by
 from hybrida.workflow.runs import console
 from hybrida.workflow.runs.folder import RunFolder, read_description
-from hybrida.workflow.systems import DataSummary, make_system
+from hybrida.workflow.seen import sample
+from hybrida.workflow.summary import DataSummary
+from hybrida.workflow.systems import covers_any_gap, make_system
 
 
 @dataclass(frozen=True)
 class StoredModel:
-    """A run's model. `spec` holds the tuned values, and `layout` describes its data."""
+    """A run's model. `spec` holds the tuned values, and `layout` describes its data.
+
+    `seen` is a sample of the training values, by which they are told from new ones.
+    """
 
     spec: Spec
     summary: DataSummary
     weights: dict[str, Tensor]
     layout: dict[str, Any]
+    error_bars: ErrorBars | None = None
+    seen: Tensor | None = None
     sha256: str | None = None
 
     @classmethod
-    def of(cls, spec: Spec, experiment: Experiment, system: StateSpace) -> "StoredModel":
+    def of(
+        cls, spec: Spec, experiment: Experiment, system: StateSpace, bars: ErrorBars | None = None
+    ) -> "StoredModel":
         """What to keep of a `system` that was trained on `experiment`."""
         weights = experiment.storable(system, spec).state_dict()
         weights = {name: value.detach().cpu().clone() for name, value in weights.items()}
-        return cls(replace(spec, trust=True), experiment.summary, weights, experiment.layout())
+        seen = sample(experiment.record.rows(slice(experiment.train_rows or 1)))
+        summary, layout = experiment.summary, experiment.layout()
+        return cls(replace(spec, trust=True), summary, weights, layout, bars, seen)
 
     def system(self) -> StateSpace:
-        """A new copy of the trained system: on the CPU, frozen, and in the data's units."""
+        """A new copy of the trained system: on the CPU, frozen, and in the data's units.
+
+        Under `data.bounds`, a surrogate's state is in the working space of the record's transform.
+        """
         with torch.random.fork_rng([]):  # a network draws its first weights
             system = make_system(self.spec, self.summary)
         system.load_state_dict(self.weights)
-        system.match_record = partial(_match_record, self.layout)
+        system.match_record = partial(_match_record, self.layout, self.summary)
         return system.requires_grad_(False).eval()
 
     def digest(self) -> str:
@@ -59,7 +75,8 @@ class StoredModel:
 
     def _packed(self) -> bytes:
         content = io.BytesIO()
-        torch.save({"weights": self.weights, "frame": vars(self.summary)}, content)
+        stored = {"weights": self.weights, "frame": vars(self.summary), "seen": self.seen}
+        torch.save(stored | {"error_bars": self.error_bars and vars(self.error_bars)}, content)
         return content.getvalue()
 
     def save(self, folder: RunFolder) -> None:
@@ -82,6 +99,11 @@ class StoredModel:
         if "layout" not in manifest or not ((path / "model.pt").exists() and spec.surrogate):
             hint = "Train one first" if manifest["finished"] else "Finish it with resume=true"
             raise InputError(f"{path} holds no trained model. {hint}.")
+        if not manifest["finished"]:
+            console.note(
+                f"{path} did not finish. Its model is whole, but was never scored. Repeat the "
+                "command that made it with resume=true."
+            )
         tree = spec.tree() | manifest.get("changes", {}) | {"tuning": manifest["tuning"]}
         if not trust:
             vet([tree["surrogate"], tree["system"]], path / "config.yaml")
@@ -92,7 +114,9 @@ class StoredModel:
         try:
             stored = _weights(file := path / "model.pt")
             summary, sha256 = DataSummary(**stored["frame"]), hashlib.sha256(file.read_bytes())
-            model = cls(spec, summary, stored["weights"], manifest["layout"], sha256.hexdigest())
+            bars = ErrorBars(**stored["error_bars"]) if stored.get("error_bars") else None
+            parts = (stored["weights"], manifest["layout"], bars, stored.get("seen"))
+            model = cls(spec, summary, *parts, sha256.hexdigest())
             model.system()
         except (RuntimeError, KeyError, TypeError, IndexError) as error:
             raise InputError(
@@ -123,12 +147,37 @@ def _weights(path: Path) -> Any:
         raise InputError(message) from error.__cause__
 
 
+def takes_other_times(system: StateSpace, summary: DataSummary, record: Record) -> bool:
+    """Whether `system`, trained with a row as its unit of time, can take the times of `record`."""
+    axis = record.time_axis
+    differs = axis.uneven or axis.step != (summary.clock or {}).get("step")
+    return differs and system.dynamics_takes.interval == 1 and covers_any_gap(system, summary)
+
+
+def check_clock(system: StateSpace, summary: DataSummary, record: Record) -> None:
+    """Refuse a `record` without times, if `system` needs them to tell its season or its trend."""
+    trained = (summary.clock or {}).get("unit", "rows")
+    if counts_time(system) and record.time_axis.unit == "rows" != trained:
+        raise InputError(
+            f"{record.source} has no times, and the model depends on them. Give it the kind of "
+            "times that the run was trained on."
+        )
+
+
 def _match_record(
-    layout: dict[str, Any], system: StateSpace, record: Record, start: int
-) -> tuple[Record, Tensor]:
+    layout: dict[str, Any], summary: DataSummary, system: StateSpace, y: Any, start: int
+) -> tuple[Record, Rows]:
     """Match labelled observations, which begin at row `start`, to a loaded `system`."""
-    record = record.conform(layout)
+    record = y if isinstance(y, Record) else read(y, like=layout)
+    record = record.conform(layout, continuous=takes_other_times(system, summary, record))
+    check_clock(system, summary, record)
+    if record.transform.warps:
+        console.note(
+            "This system works in the logarithms of its bounded variables, and so do its "
+            "estimates. hd.Fitted gives them in the data's units."
+        )
     axis = record.time_axis
     origin = replace(axis, stamps=axis.at(np.array([-start]))) if start else None
     fields.dated(system, record.onto(origin, np.arange(0)) if origin else record)
-    return record, fields.on_sea(system, torch.tensor(record.values))
+    rows = taken_by(system, rows_of(record, summary, system.prior.mean))
+    return record.transformed(), replace(rows, y=fields.on_sea(system, rows.y))

@@ -1,7 +1,6 @@
 """The `StateSpace` that a job's settings describe."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,55 +10,15 @@ from hybrida.core.covariance import Covariance, Dense, Diagonal
 from hybrida.core.covariance.spatial import Stationary
 from hybrida.core.errors import InputError, check_choice, check_count, check_positive
 from hybrida.core.geometry import Grid, Points, Ring
-from hybrida.core.operators import Selection
+from hybrida.core.operators import Identity, Selection
 from hybrida.core.parameters import Positive
+from hybrida.core.rows import Rows
 from hybrida.core.system import Gaussian, StateSpace
-from hybrida.data import Record
-from hybrida.surrogates import field_system
+from hybrida.surrogates import Season, SeasonalMean, field_system, with_error_state, with_season
+from hybrida.workflow.clock import cycles
 from hybrida.workflow.config.specs import Spec, SystemSpec
-from hybrida.workflow.fields import Site, make_field, site_of
-
-
-@dataclass(frozen=True)
-class DataSummary:
-    """What a system takes from its observations. A run stores it, to be rebuilt without them.
-
-    Attributes:
-        shape: The grid of each variable; () for the columns of a table.
-        variables: How many variables, or columns, there are.
-        mean, std: (m,) of each observed column; or numbers, if one rule holds everywhere.
-        site: The places, land and dates of a file that holds a field.
-    """
-
-    shape: tuple[int, ...]
-    variables: int
-    mean: Tensor
-    std: Tensor
-    site: Site | None = None
-
-    @classmethod
-    def of(
-        cls, y: Tensor, shape: tuple[int, ...], ring: bool, record: Record | None = None
-    ) -> "DataSummary":
-        """From training rows `y` (T, m). A variable's cells are pooled, and so is a ring."""
-        variables = y.shape[-1] // math.prod(shape)
-        if ring and not shape:
-            shape, variables = (y.shape[-1],), 1
-        pooled = y.double().cpu().unflatten(-1, (variables, -1))
-        mean = pooled.nanmean((0, 2), keepdim=True)
-        std = (pooled - mean).square().nanmean((0, 2)).sqrt().nan_to_num()
-        mean = mean.flatten().nan_to_num()
-        # A constant or empty column has no scale of its own.
-        std = torch.where(std > 0, std, torch.where(mean != 0, 1e-3 * mean.abs(), 1.0))
-        mean, std = (
-            v[0] if variables == 1 else v.repeat_interleave(math.prod(shape)) for v in (mean, std)
-        )
-        return cls(shape, variables, mean, std, None if record is None else site_of(record))
-
-    @property
-    def m(self) -> int:
-        """The number of observed columns."""
-        return self.variables * math.prod(self.shape)
+from hybrida.workflow.fields import make_field
+from hybrida.workflow.summary import DataSummary
 
 
 def state_size(spec: Spec, summary: DataSummary) -> int:
@@ -82,10 +41,18 @@ def climate(spec: Spec, summary: DataSummary) -> tuple[Tensor, Tensor]:
     return of("mean", summary.mean), of("std", summary.std)
 
 
-def make_system(spec: Spec, summary: DataSummary) -> StateSpace:
-    """The untrained system, on the CPU. Its noise is learnable, and so is its surrogate."""
+def make_system(spec: Spec, summary: DataSummary, rows: Rows | None = None) -> StateSpace:
+    """The untrained system, on the CPU. Its noise is learnable, and so is its surrogate.
+
+    A season and a trend start from their fit to the training `rows`.
+    """
     if spec.surrogate.get("_target_") == "hybrida.surrogates.Field":
         return _field_system(spec, summary).to(getattr(torch, spec.dtype))
+    seasonal = _seasonal_mean(spec.system, summary)
+    if seasonal is not None and rows is not None:  # the state is then what they leave over
+        left = seasonal.start_from(rows).scale.view(summary.variables, -1).mean(-1).double()
+        left = left.repeat_interleave(summary.m // summary.variables)
+        summary = replace(summary, std=left[0] if summary.std.ndim == 0 else left)
     n, (mean, std) = state_size(spec, summary), climate(spec, summary)
     geometry = _geometry(spec, summary, n)
     context: dict[str, Any] = {
@@ -97,16 +64,72 @@ def make_system(spec: Spec, summary: DataSummary) -> StateSpace:
     }
     observe, noise = (spec.build(v, **context) for v in (spec.system.observe, spec.system.noise))
     if isinstance(noise, str):
-        noise = _model_noise(spec.system, geometry, std, n)
+        noise = _model_noise(spec.system, geometry, std / (summary.interval or 1) ** 0.5, n)
+    dynamics = _dynamics(spec, context | {"surrogate": _surrogate_options(spec, summary, n)})
     system = StateSpace(
-        _dynamics(spec, context),
+        Still() if isinstance(dynamics, Identity) and summary.interval else dynamics,
         Selection(range(summary.m)) if observe is None and n > summary.m else observe,
         prior=Gaussian(mean.expand(n).clone(), std.square()),
         obs_noise=_obs_noise(spec, summary),
         model_noise=noise,
         geometry=geometry,
+        angles=summary.angles,
     )
+    system = system if seasonal is None else with_season(system, seasonal)
+    if spec.system.error:
+        memory = 10 * (summary.interval or 1)
+        system = with_error_state(system, summary.std.expand(summary.m) / 2, memory)
     return system.to(getattr(torch, spec.dtype))
+
+
+def has_physics(spec: Spec) -> bool:
+    """Whether the dynamics of `spec` hold a physical model, whose state is in the data's units."""
+    return "physics" in spec.surrogate or "_object_" in spec.surrogate
+
+
+@torch.no_grad()
+def covers_any_gap(system: StateSpace, summary: DataSummary) -> bool:
+    """Whether the dynamics of `system` work in continuous time, found by trying an odd gap."""
+    x, driven = system.prior.mean, system.takes_inputs and summary.input_mean is not None
+    inputs = summary.input_mean.expand(3, -1).to(x) if driven else None  # type: ignore[union-attr]
+    times = (summary.interval or 1) * torch.tensor([0, 0.37, 1], dtype=torch.float64)
+    try:
+        system.along(Rows.of(x.new_zeros(3, 1), inputs, times).timeline()).step(x)
+    except InputError as error:
+        return "discrete time" not in str(error)  # any other fault is reported where it matters
+    return True
+
+
+class Still(nn.Module):
+    """Persistence, over a gap of any length."""
+
+    is_linear = True
+
+    def forward(self, x: Tensor, dt: Tensor | None = None) -> Tensor:
+        return x
+
+
+def _seasonal_mean(system: SystemSpec, summary: DataSummary) -> SeasonalMean | None:
+    clock = summary.clock or {}
+    periods = system.season if isinstance(system.season, list) else [system.season]
+    if periods == ["auto"]:
+        periods = [*cycles(clock, summary.span)] if clock else []
+    if not (periods or system.trend):
+        return None
+    if summary.angles:
+        raise InputError("system.season and system.trend cannot be added to data.angles.")
+    season = Season(periods, system.harmonics, **clock)
+    return SeasonalMean(summary.m, season, system.trend, summary.interval or 1.0)
+
+
+def _surrogate_options(spec: Spec, summary: DataSummary, n: int) -> dict[str, Any]:
+    """What the data tell any `Surrogate`: its inputs, its unit of time and its angles."""
+    options: dict[str, Any] = {"interval": summary.interval or 1.0}
+    if (mean := summary.input_mean) is not None:
+        options |= {"inputs": len(mean), "input_mean": mean, "input_std": summary.input_std}
+    if summary.angles and spec.system.observe is None:
+        options["periods"] = [summary.angles.get(index, 0.0) for index in range(n)]
+    return options
 
 
 def _field_system(spec: Spec, summary: DataSummary) -> StateSpace:
@@ -166,7 +189,7 @@ def _geometry(spec: Spec, summary: DataSummary, n: int) -> Points | None:
 
 def _obs_noise(spec: Spec, summary: DataSummary) -> Covariance:
     given = spec.data.noise_std
-    if given is None:
+    if given is None or summary.warped:  # in logarithms, each value has an error of its own
         share = check_positive("system.obs_noise_share", spec.system.obs_noise_share)
         noise = Diagonal((share * summary.std).square(), learn=True)
         if summary.shape and summary.variables > 1:

@@ -1,5 +1,6 @@
 """Training one model of a job."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -17,8 +18,12 @@ from hybrida.core.covariance import Covariance, Dense, Diagonal, as_covariance
 from hybrida.core.covariance.spatial import Stationary
 from hybrida.core.errors import DivergenceError, InputError, check_choice
 from hybrida.core.geometry import Grid
+from hybrida.core.operators import Identity
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import delay_embedding, interpolate_gaps
+from hybrida.learning.error_bars import ErrorBars
+from hybrida.learning.lanes import lengths
 from hybrida.numerics.random import seeded
 from hybrida.surrogates import Decoder
 from hybrida.workflow.config.specs import Spec
@@ -26,7 +31,7 @@ from hybrida.workflow.experiment import Experiment
 from hybrida.workflow.runs import console
 from hybrida.workflow.runs.job import Job, reproducible
 from hybrida.workflow.runs.processes import trainer_options
-from hybrida.workflow.systems import make_system
+from hybrida.workflow.systems import Still, make_system
 from hybrida.workflow.tuning import compile_if_wanted, starting_tuning
 
 if TYPE_CHECKING:
@@ -37,13 +42,16 @@ if TYPE_CHECKING:
 class Trained:
     """A `system`, with the `history` and the `seconds` of its training if it had any.
 
-    `tuning` holds the values of that section which were learned along with it.
+    `experiment` is as the system takes it. `tuning` holds the values of that section which were
+    learned along with it, and `error_bars` any that were.
     """
 
     system: StateSpace
+    experiment: Experiment
     history: "History | None" = None
     seconds: float = 0.0
     tuning: dict[str, Any] = field(default_factory=dict)
+    error_bars: ErrorBars | None = None
 
 
 def train(name: str, spec: Spec, experiment: Experiment, job: Job) -> Trained:
@@ -53,21 +61,35 @@ def train(name: str, spec: Spec, experiment: Experiment, job: Job) -> Trained:
         exact = spec.is_twin and spec.twin.truth is None
         if exact and "physics" in spec.surrogate and spec.twin.model_noise:
             system.model_noise = spec.build(spec.twin.model_noise)
-        return Trained(experiment.observed_by(system.to(experiment.train.y), spec))
+        system = experiment.observed_by(system.to(experiment.train.y), spec)
+        return Trained(system, _given_to(system, name, experiment))
     system, objective, fit = _prepare(spec, experiment, job.checkpoint(name))
+    own = _given_to(system, name, experiment)
     job.processes.order(_share, spec, experiment.to("cpu"), job.checkpoint(name))
-    began = time.perf_counter()
+    began, kept = time.perf_counter(), math.inf
     with console.progress(f"Training {name}", spec.training.steps) as bar:
 
         def listen(step: int, losses: dict[str, float]) -> None:
-            bar.reach(step, losses.get("validation_loss"))
+            nonlocal kept
+            kept = min(kept, losses.get("validation_loss", math.inf))
+            bar.reach(step, kept if math.isfinite(kept) else None)
             if losses:
                 job.on_check(name, step, losses)
 
         history = fit(listener=listen)
     if history.skipped:
         console.note(f"{name}: {history.skipped} steps were not finite, and were skipped.")
-    return Trained(system, history, time.perf_counter() - began, _tuned(objective, spec))
+    return Trained(system, own, history, time.perf_counter() - began, _tuned(objective, spec))
+
+
+def _given_to(system: StateSpace, name: str, experiment: Experiment) -> Experiment:
+    still = isinstance(system.dynamics, Identity | Still)
+    if experiment.train.rows.inputs is not None and not (system.takes_inputs or still):
+        console.note(
+            f"The {name} model does not use the inputs. A module of your own gets them in an "
+            "argument named inputs."
+        )
+    return experiment.given_to(system)
 
 
 def _share(
@@ -83,7 +105,7 @@ def _share(
 
 def _untrained(spec: Spec, experiment: Experiment) -> StateSpace:
     torch.manual_seed(spec.seed)  # the network's first weights
-    return make_system(spec, experiment.summary)
+    return make_system(spec, experiment.summary, experiment.train.rows)
 
 
 def _prepare(
@@ -92,11 +114,11 @@ def _prepare(
     """The untrained system, its objective, and the call that trains them."""
     y = experiment.train.y
     system = experiment.observed_by(_untrained(spec, experiment).to(y), spec)
+    experiment = experiment.given_to(system)
     objective = _objective(spec, experiment, system).to(y)
     recipe = spec.training
-    compile_if_wanted(
-        objective.method, spec.compile, recipe.steps * recipe.rows // objective.repeats
-    )
+    cycles = recipe.steps * (recipe.rows or y.shape[-2]) // objective.repeats
+    compile_if_wanted(objective.method, spec.compile, cycles)
     fit = partial(
         learning.fit,
         system,
@@ -111,7 +133,10 @@ def _prepare(
 
 
 def _objective(spec: Spec, experiment: Experiment, system: StateSpace) -> learning.Objective:
-    """The learner's objective. One whose method is null gets the job's."""
+    """The learner's objective. One whose method or horizon is null gets the job's.
+
+    With a `horizon`, a filter's likelihood takes in its forecasts up to that lead.
+    """
     learner, tuning = spec.learner, starting_tuning(spec, experiment)
     if (kind := learner.get("background")) is not None:
         background: Any = _background(kind, tuning.background_var, spec, system)
@@ -119,7 +144,11 @@ def _objective(spec: Spec, experiment: Experiment, system: StateSpace) -> learni
     node = learner["objective"]
     if node.get("method", 1) is None:
         node = node | {"method": spec.method}
+    if node.get("horizon", 1) is None:
+        node = node | {"horizon": spec.horizon or spec.compare.leads}
     objective = spec.build(node, tuning)
+    if type(objective) is learning.FilterLikelihood and (spec.horizon or 1) > 1:
+        objective = learning.ForecastLikelihood(objective.method, spec.horizon or 1)
     if not isinstance(objective, learning.Objective):
         name = type(objective).__name__
         raise InputError(f"learner.objective must be a hybrida.learning.Objective, not {name}.")
@@ -152,17 +181,27 @@ def _tuned(objective: learning.Objective, spec: Spec) -> dict[str, Any]:
     return values | {"search": [key for key in spec.tuning.search if key not in learned]}
 
 
-def _rows_seen(sees: str, experiment: Experiment, system: StateSpace) -> Tensor:
+def _rows_seen(sees: str, experiment: Experiment, system: StateSpace) -> Rows:
     check_choice("learner.sees", sees, ("observations", "interpolation", "truth"))
+    rows = experiment.train.rows
     if sees == "observations":
-        return experiment.train.y
+        return rows
     if isinstance(system.observe, Decoder):
         raise InputError(
             "A latent state is never seen, so it cannot be regressed on: use a learner that "
             "assimilates, such as learner=enkf."
         )
     if sees == "interpolation":
-        return delay_embedding(interpolate_gaps(experiment.train.y), system.n)
+        filled = [_interpolated(y, system.n) for y in rows.y.reshape(-1, *rows.y.shape[-2:])]
+        return replace(rows, y=torch.stack(filled).view(*rows.y.shape[:-1], -1))
     if experiment.train.truth is None:
         raise InputError("The oracle needs the truth, which only a twin experiment has.")
-    return experiment.train.truth
+    return replace(rows, y=experiment.train.truth)
+
+
+def _interpolated(y: Tensor, n: int) -> Tensor:
+    """One episode (T, m) as states (T, n): filled in up to its last observation, and NaN after."""
+    states, count = y.new_full((len(y), n), torch.nan), int(lengths(y))
+    if count:
+        states[:count] = delay_embedding(interpolate_gaps(y[:count]), n)
+    return states

@@ -1,21 +1,28 @@
-"""The method that a model is used with, and the search for its settings."""
+"""The method that a model is used with, the search for its settings, and its error bars."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
 
-from hybrida.core.errors import InputError, check_choice
+from hybrida.core.errors import DivergenceError, InputError, check_choice
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
+from hybrida.learning.error_bars import ErrorBars
+from hybrida.learning.lanes import lengths
 from hybrida.learning.tuning import compass_search, prediction_loss
 from hybrida.methods.ensemble import EnsembleFilter
+from hybrida.methods.filter import Filter
+from hybrida.methods.hindcast import hindcast
 from hybrida.methods.method import Method
+from hybrida.numerics.random import seeded
+from hybrida.workflow import fields
 from hybrida.workflow.config.specs import Spec, TuningSpec
-from hybrida.workflow.experiment import Experiment
+from hybrida.workflow.experiment import Experiment, taken_by
 from hybrida.workflow.runs import console
 from hybrida.workflow.systems import climate
 
-_WARM_UP = 48
+_WARM_UP, _SPIN_UP, _STARTS = 48, 500, 256
 _WORTH_COMPILING = 25_000
 """Cycles, not seconds, so that a seed gives the same rounding on a busy machine."""
 _STRIDES = {"model_noise": 4.0, "obs_noise": 4.0, "background_var": 2.0, "inflation": 2.5}
@@ -44,6 +51,21 @@ def compile_if_wanted(method: Method | None, wanted: bool | str, cycles: int) ->
         method.compile()
 
 
+def last_rows(rows: Rows, share: float, count: int | None) -> tuple[Rows, int]:
+    """The last episodes, or the last rows after some to warm up on, and the first one's number.
+
+    They are `count` rows if that is given, and else the held-out `share`, but at least 200.
+    """
+    each = lengths(rows.y)
+    count = count or max(200, round(share * int(each.sum())))
+    if rows.y.ndim == 3:
+        episodes = 1 + int((each.flip(0).cumsum(0) < count).sum())
+        return rows.map(lambda part: part[-episodes:]), 0
+    end = len(rows) if rows.inputs is None else int(each)
+    first = max(0, end - count - _WARM_UP)
+    return rows[first:end], first
+
+
 def tune(
     name: str, system: StateSpace, spec: Spec, experiment: Experiment
 ) -> tuple[StateSpace, TuningSpec]:
@@ -51,9 +73,8 @@ def tune(
 
     Every model of a comparison gets this same search. It sees no truth and no test row.
     """
-    start, node, y = starting_tuning(spec, experiment), spec.method, experiment.train.y
-    rows = start.rows or max(200, round(spec.training.validation * len(y)))
-    first = max(0, len(y) - rows - _WARM_UP)
+    start, node = starting_tuning(spec, experiment), spec.method
+    rows, first = last_rows(experiment.train.rows, spec.training.validation, start.rows)
     applies = {
         "model_noise": make_method(spec, start).uses_model_noise,
         "obs_noise": any(p.requires_grad for p in system.obs_noise.parameters()),
@@ -79,6 +100,46 @@ def tune(
             tuned, tuning = moved(factors)
             bar.advance(1)
             method = make_method(spec, tuning)
-            return prediction_loss(method, tuned, y[first:], 16, _WARM_UP, spec.seed, first)
+            return prediction_loss(method, tuned, rows, 16, _WARM_UP, spec.seed, first)
 
         return moved(compass_search(loss, strides))
+
+
+@torch.no_grad()
+def size_error_bars(system: StateSpace, spec: Spec, experiment: Experiment) -> ErrorBars | None:
+    """From forecasts of the held-out rows, up to `spec.horizon`. None without such rows."""
+    rows, share, method = experiment.train.rows, spec.training.validation, make_method(spec)
+    if not (spec.horizon and share) or spec.is_twin or experiment.network is not None:
+        return None
+    if rows.y.ndim == 3:
+        rows = rows.map(lambda part: part[-max(1, round(share * len(part))) :])
+        cut, end = 0, int(lengths(rows.y).max())
+    else:
+        end = int(lengths(rows.y))
+        cut = end - max(1, round(share * (end - len(rows) + int(lengths(rows.y.flip(0))))))
+    horizon = max(1, min(spec.horizon, end - cut))
+    first = 0 if system.needs_row_number else max(0, cut - max(_SPIN_UP, 4 * horizon))
+    rows = taken_by(system, rows.numbered())[first:end]
+    starts = torch.arange(max(cut - first - 1, 0), len(rows) - 1)
+    seen = ~rows.y.isnan().all(-1).reshape(-1, len(rows)).all(0).cpu()
+    starts = starts[seen[starts]] if seen[starts].any() else starts[:1]
+    if not len(starts):
+        return None
+    quick = isinstance(method, Filter) and not experiment.summary.shape
+    thinned = starts[:: -(-len(starts) // (_STARTS if quick else _STARTS // 16))]
+    generator = seeded(spec.seed, 6, device=rows.y.device)
+    try:
+        with console.progress("Sizing the error bars", None):
+            ahead = hindcast(method, system, rows, horizon, starts=thinned, generator=generator)
+    except DivergenceError as error:
+        console.note(f"The error bars are the method's own, and not sized by lead: {error}")
+        return None
+    if ahead.var is None:
+        return None
+    y = torch.nn.functional.pad(rows.y, (0, 0, 0, horizon), value=torch.nan)
+    targets = y[..., thinned.unsqueeze(-1) + torch.arange(1, horizon + 1), :]
+    errors = experiment.departures(ahead.mean, fields.on_sea(system, targets))
+    noise = experiment.storable(system, spec).obs_noise.diagonal(y.new_zeros(y.shape[-1]))
+    stride = (int(starts[-1] - starts[0]) + 1) / len(thinned)
+    variables = experiment.summary.variables
+    return ErrorBars.fit(errors.flatten(0, -3), ahead.var.flatten(0, -3), noise, variables, stride)

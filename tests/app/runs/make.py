@@ -19,6 +19,7 @@ HERE = Path(__file__).resolve().parent
 COMMON = ["data.path=waves.csv", "tracker.mode=disabled"]
 TRAIN = ["experiment=series", "learner=kalman", "system.hidden=1", "surrogate.hidden=[4]"]
 TRAIN += ["training.steps=30", "training.checks=3", "tuning.search=[]"]
+TRAIN += ["horizon=3", "system.season=[12]", "system.harmonics=1"]
 
 if not (HERE / "waves.csv").exists():
     phase, noise = 0.6 * np.arange(48), np.random.default_rng(0).normal(0, 0.05, (2, 48))
@@ -30,9 +31,11 @@ with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
     shutil.copy(HERE / "waves.csv", scratch)
     assert main(["train", *TRAIN, *COMMON, "out=trained"]) == 0
     assert main(["assimilate", "run=trained", *COMMON, "out=used"]) == 0
+    assert main(["forecast", "run=trained", *COMMON, "out=ahead"]) == 0
     fixture = HERE / f"format{FORMAT}"
     fixture.mkdir(exist_ok=True)
     for name in ("run.json", "config.yaml", "model.pt"):
         shutil.copy(Path("trained", name), fixture)
     metrics = json.loads(Path("used/metrics.json").read_text())
+    shutil.copy("ahead/forecast.nc", fixture)
     (fixture / "expected.json").write_text(json.dumps(metrics, indent=2) + "\n")

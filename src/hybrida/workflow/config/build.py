@@ -30,8 +30,8 @@ def build(
     """Instantiate `node` and the nodes inside it.
 
     `tuning` fills the references to it. A class also gets what its node leaves out of `context`,
-    if it has an argument of that name. One of the user's `objects` is copied, so that training
-    leaves the original as it was.
+    if it has an argument of that name, and a `Surrogate` gets the options under "surrogate" too.
+    One of the user's `objects` is copied, so that training leaves the original as it was.
     """
     if isinstance(node, list):
         return [build(each, tuning, context, objects) for each in node]
@@ -57,6 +57,11 @@ def build(
         owners = [target, Surrogate] if issubclass(target, Surrogate) else [target]
         names = {name for owner in owners for name in inspect.signature(owner).parameters}
         arguments = {name: context[name] for name in names & context.keys()} | arguments
+        if issubclass(target, Surrogate):
+            options = dict(context.get("surrogate", {}))
+            if (interval := options.pop("interval", 1.0)) != 1:
+                options["dt"] = interval / arguments.get("steps", 1)
+            arguments = options | arguments
     try:
         return target(**arguments)
     except TypeError as error:

@@ -16,7 +16,7 @@ from hybrida.workflow.config.specs import SECTIONS, Spec, Tree, keys_of
 _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 _CHECKED = {each: words for kind, words in _WORDS.items() for each in (kind, kind | None)}
 _OF_THIS_JOB = (
-    *("out", "run", "horizon", "resume", "overwrite", "trust"),
+    *("out", "run", "resume", "overwrite", "trust"),
     *("device", "threads", "compile", "tracker", "trainer"),
 )
 
@@ -90,8 +90,9 @@ def changed(spec: Spec, changes: Tree) -> Spec:
 
 
 def with_method(spec: Spec, usual: Node = None) -> Spec:
-    """`spec` with a definite method: by default `usual`, or else the learner's."""
-    chosen, usual = spec.method, usual or spec.learner["method"]
+    """`spec` with a definite method: by default `usual`, or else the learner's, or the filter."""
+    chosen, usual = spec.method, usual or (spec.learner or {}).get("method")
+    usual = usual or option(spec, "method", spec.tuning.filter)
     if chosen is not None and chosen.get("smoother"):
         chosen = _smoother(usual, chosen["lag"])
     return replace(spec, method=chosen or usual)
@@ -123,7 +124,7 @@ def inherit(trained: Spec, spec: Spec, given: Collection[str]) -> Spec:
             result = replace(
                 result, **{section: replace(getattr(result, section), **{name: value})}
             )
-        elif section in ("method", "seed", "name", *_OF_THIS_JOB):
+        elif section in ("method", "seed", "name", "horizon", *_OF_THIS_JOB):
             result = replace(result, **{section: getattr(spec, section)})
         elif section != "experiment" and not section.startswith("hydra"):
             raise InputError(f"{key} cannot be changed in a trained run. Leave it out, or retrain.")

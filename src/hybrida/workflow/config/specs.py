@@ -53,6 +53,8 @@ class TwinSpec:
         start_mean, start_std: The distribution of the first state.
         spin_up: The rows that are dropped after it.
         test_runs, test_times: How many independent records are scored, and their rows.
+        inputs: How many inputs drive the model. Each is a random series with mean zero.
+        input_std, input_memory: Their spread, and the rows over which they stay correlated.
         lyapunov: The leading exponent, to give valid time in Lyapunov times.
     """
 
@@ -66,6 +68,9 @@ class TwinSpec:
     spin_up: int = 200
     test_runs: int = 8
     test_times: int = 1000
+    inputs: int = 0
+    input_std: float = 1.0
+    input_memory: float = 10.0
     lyapunov: float | None = None
 
 
@@ -79,12 +84,18 @@ class SystemSpec:
         observe: An observation operator. None: the state's first variables.
         n: The state's size under such an operator.
         mean, std: The state's climate. None: that of the observations.
-        form: Of the surrogate: tendency or step.
+        form: Of the surrogate: tendency or step. On uneven times, tendency unless you set it.
         substeps: Its integration steps from one row to the next.
         noise: Of the model: diagonal, dense, stationary, or any covariance by `_target_`.
         noise_share: Its first standard deviation, over the state's.
         noise_length: Its first correlation length in cells, if stationary.
         obs_noise_share: The first guess at an unknown observation error, over the data's spread.
+        season: The cycles of each column's mean: year, day or numbers of rows. auto takes the year
+            and the day if the record resolves them.
+        harmonics: How many of each cycle.
+        trend: The degree of each column's trend: 0 for none, 1 for a line.
+        error: Whether observations correct only an autoregressive error that is added to a free
+            simulation, and not the state. learner=simulation trains such a system.
     """
 
     ring: bool = False
@@ -99,6 +110,10 @@ class SystemSpec:
     noise_share: float = 0.3
     noise_length: Numbers = 3.0
     obs_noise_share: float = 0.3
+    season: str | float | list[str | float] = field(default_factory=list)
+    harmonics: int = 2
+    trend: int = 0
+    error: bool = False
 
 
 @dataclass(frozen=True)
@@ -135,7 +150,7 @@ class CompareSpec:
         methods: Further methods, beside `method`.
         seeds: None: only `seed`.
         burn_in: The rows that are assimilated before the scoring starts.
-        leads: The rows of each scored forecast.
+        leads: The rows of each scored forecast. If you set only `horizon`, it is that.
         climate: The rows of free run for the long-run scores of a twin. 0 leaves them out.
         order: Of the autoregression.
         variants: The keys that each name in `models` changes.
@@ -195,8 +210,9 @@ class Spec:
         name: Of the report and the wandb run.
         seed: Fixes every random number.
         out: The folder to write. The command's default is a dated one under outputs/.
-        run: The folder of a trained run, for assimilate and forecast.
-        horizon: The rows to forecast.
+        run: The folder of a trained run, for assimilate, forecast and hindcast.
+        horizon: The rows to forecast; None takes the run's, or else 10. In training, how far ahead
+            the model is meant to be used, which shapes its loss and sizes its error bars.
         resume, overwrite: What to do about earlier work in `out`.
         trust: Lets a stored run name code outside hybrida.
         device, dtype: As torch names them.
@@ -213,7 +229,7 @@ class Spec:
     seed: int = 0
     out: str | None = None
     run: str | None = None
-    horizon: int = 10
+    horizon: int | None = None
     resume: bool = False
     overwrite: bool = False
     trust: bool = False
@@ -237,6 +253,8 @@ class Spec:
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0)
+        if self.horizon is not None:
+            check_count("horizon", self.horizon)
         check_choice("dtype", self.dtype, ("float32", "float64"))
         if not isinstance(self.compile, bool) and self.compile != "auto":
             raise InputError(f"compile must be true, false or auto, not {self.compile!r}.")

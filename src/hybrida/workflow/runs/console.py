@@ -96,10 +96,10 @@ class Bar:
         self._display.advance(self._task, count)
 
     def reach(self, count: int, loss: float | None) -> None:
-        """Move to `count`, and show the held-out `loss` if there is a new one."""
+        """Move to `count`, and show the held-out `loss` of the weights that are kept."""
         self._display.update(self._task, completed=count)
         if loss is not None:
-            self._display.update(self._task, remark=f"held-out loss {loss:.4f}")
+            self._display.update(self._task, remark=f"best held-out loss {loss:.4f}")
 
 
 @contextmanager

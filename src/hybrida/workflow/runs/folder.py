@@ -14,18 +14,18 @@ from hybrida.core.errors import InputError
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.runs.output import OutputFolder, Progress
 
-FORMAT = 1
+FORMAT = 2
 
 _OURS = (
     *("run.json", "config.yaml", "metrics.json", "report.html", "model.pt", "objects.pkl"),
     *("analysis.nc", "analysis_state.nc", "forecast.nc", "forecast_state.nc", "rejected.csv"),
-    *("figures", "checkpoints", "wandb"),
+    *("hindcast.nc", "skill.csv", "figures", "checkpoints", "wandb"),
 )
 _PACKAGES = ("hybrida", "torch", "numpy", "pytorch-lightning", "hydra-core", "wandb", "xarray")
 # Files may move, since their hashes are compared.
 _MAY_DIFFER = (
     *("out", "resume", "overwrite", "trust", "tracker", "threads", "compile"),
-    *("run", "data.path"),
+    *("run", "data.path", "data.inputs_path"),
 )
 _IDENTITY = {"verb": "verb", "data_sha256": "data", "model_sha256": "trained run"}
 
@@ -122,4 +122,6 @@ def read_description(path: Path) -> tuple[dict[str, Any], Spec]:
             raise TypeError("it is empty or incomplete")
     except (json.JSONDecodeError, UnicodeError, yaml.YAMLError, KeyError, TypeError) as error:
         raise InputError(f"The description of the run in {path} is damaged: {error}") from None
+    if manifest["format"] == 1 and manifest.get("verb") != "forecast":
+        tree["horizon"] = None  # it was always stored, and only forecast read it
     return manifest, Spec.of(tree)

@@ -16,6 +16,7 @@ from hybrida.core.atomic import load, save
 from hybrida.core.capacity import memory
 from hybrida.core.errors import check_count
 from hybrida.core.estimate import Estimate, State
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.methods.ensemble import EnKS
 from hybrida.methods.filter import Filter
@@ -64,7 +65,7 @@ class Stream:
 
     method: Method
     system: StateSpace
-    observations: Callable[[slice], Tensor]
+    observations: Callable[[slice], Rows]
     rows: int
     condense: Callable[[Estimate, slice], Part]
     folder: Path | None
@@ -75,7 +76,7 @@ class Stream:
     @torch.no_grad()
     def run(self, state: State, progress: Callable[[int], object]) -> State:
         """Carry on from the checkpoint, or else from `state`. Returns the state at the end."""
-        first = self.observations(slice(0, 1))
+        first = self.observations(slice(0, 1)).y
         size, ahead = plan(self.method, self.system.n, first.shape[-1], self.rows, self.asked)
         smoother = next((m for m in self.method.modules() if isinstance(m, KalmanSmoother)), None)
         fresh = {"size": size, "done": 0, "unsmoothed": None}

@@ -1,0 +1,8 @@
+# Fit a free simulation, whose error has a memory; for stable driven systems, with system.error=true
+objective:
+  _target_: hybrida.learning.ForecastLikelihood
+  method: kalman
+  horizon: null  # null: the job's
+  correct: error
+sees: observations
+method: kalman
