@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 import hybrida as hd
 from hybrida.methods.kalman import backward, parallel
+from hybrida.methods.kalman import filter as kalman
 from tests.methods.contract import outputs
 from tests.methods.driven import Driven
 from tests.methods.kalman.test_soundness import CASES, system_of
@@ -19,13 +20,14 @@ def scans(monkeypatch):
 
     def listed(function):
         def call(*arguments):
-            held.append((result := function(*arguments)) is not None)
+            result = function(*arguments)
+            held.append(result is not None and len(result) > 0)
             return result
 
         return call
 
     monkeypatch.setattr(parallel, "_BLOCK", 1)
-    monkeypatch.setattr(parallel, "_scan_block", listed(parallel._scan_block))
+    monkeypatch.setattr(kalman, "by_scan", listed(parallel.by_scan))
     monkeypatch.setattr(backward, "_by_scan", listed(backward._by_scan))
     return held
 

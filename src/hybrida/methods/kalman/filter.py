@@ -8,8 +8,9 @@ from hybrida.core.observation import Observation
 from hybrida.core.parameters import Positive
 from hybrida.methods.filter import Filter
 from hybrida.methods.kalman.backward import Cycle
+from hybrida.methods.kalman.lanes import by_lanes, lanes_pay
 from hybrida.methods.kalman.linear import Part, linearise
-from hybrida.methods.kalman.parallel import filter_by_scan, scan_serves
+from hybrida.methods.kalman.parallel import by_scan, in_blocks, scan_serves
 from hybrida.methods.kalman.update import (
     check_exact_observations,
     noise_root,
@@ -22,7 +23,7 @@ from hybrida.numerics.factors import covariance_root, triangularise
 from hybrida.numerics.matrices import symmetrise
 from hybrida.numerics.transforms import tracked, transformed
 
-_STEPS = ("cycle", "forecast", "analyse", "propagate", "report")
+_STEPS = ("cycle", "forecast", "analyse", "report")
 
 
 class KalmanFilter(Filter):
@@ -32,8 +33,9 @@ class KalmanFilter(Filter):
         analysis:  x <- x + K (y - h(x)),     P <- P - K H P,     K = P H^T (H P H^T + R)^-1
 
     P is carried as a square root, so a very wide prior and `obs_noise=0` are both safe. A row costs
-    O((n + m)^3). A long record of a small system that is declared linear, as by `Affine`, is
-    filtered by a parallel scan. The state's `belief` holds the last `mean` and `cov`.
+    O((n + m)^3). A long record of a small system is filtered many rows at a time: by a parallel
+    scan if it is declared linear, as by `Affine`. The state's `belief` holds the last `mean` and
+    `cov`.
 
     Args:
         inflation: Scales the forecast's standard deviations before each analysis.
@@ -54,19 +56,16 @@ class KalmanFilter(Filter):
         return series, belief | {"cov": _square(belief["root"]).to(belief["mean"].dtype)}
 
     def filter_rows(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
-        if self.can_scan(run):
-            return filter_by_scan(self, run, belief)
+        if self._runs_as_written("propagate") and scan_serves(run) and self._inflation(run) is None:
+            return in_blocks(self, run, belief, by_scan)
+        if self.compiled is not True and self._runs_as_written() and lanes_pay(run):
+            return in_blocks(self, run, belief, by_lanes)
         return super().filter_rows(run, belief)
 
-    def can_scan(self, run: Run) -> bool:
-        """Whether a parallel scan gives what the loop over the rows of `run` would, and sooner."""
-        own = all(getattr(type(self), k) is getattr(KalmanFilter, k) for k in _STEPS)
-        return (
-            own
-            and vars(self).keys().isdisjoint(_STEPS)
-            and scan_serves(run)
-            and self._inflation(run) is None
-        )
+    def _runs_as_written(self, *more: str) -> bool:
+        """Whether its steps are this class's own, which take many rows at once and keep nothing."""
+        own = all(getattr(type(self), k) is getattr(KalmanFilter, k) for k in _STEPS + more)
+        return own and vars(self).keys().isdisjoint(_STEPS + more)
 
     def start(self, run: Run) -> Belief:
         mean = run.prior_mean

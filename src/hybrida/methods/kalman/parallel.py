@@ -6,7 +6,8 @@ standard normal, and the others are the next state's mean. Two steps in turn are
 (Sarkka and Garcia-Fernandez, "Temporal Parallelization of Bayesian Smoothers").
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 
 import torch
@@ -32,6 +33,12 @@ from hybrida.numerics.matrices import identity
 from hybrida.numerics.scan import Parts, scan
 from hybrida.numerics.transforms import transformed
 
+Piece = tuple[Series, Belief]
+"""The series of some rows in turn, and the belief after them."""
+
+Shortcut = Callable[[Filter, Run, Belief, slice], list[Piece]]
+"""Filters a block of rows from a belief, or as many of its first rows as it can."""
+
 _BLOCK = 2**19
 """The numbers in one matrix of each row of a block."""
 
@@ -48,16 +55,23 @@ def scan_pays(run: Run) -> bool:
     return work <= (25_000 if run.y.is_cpu else 10**7) and not has_exact_observations(run)
 
 
-def scan_serves(run: Run) -> bool:
-    """Whether the system of `run` is linear, can take all its rows at once, and gains by it."""
+def takes_rows_at_once(run: Run) -> bool:
+    """Whether the system of `run` can take many rows as one batch, at no more than their cost."""
     system = run.system
-    if not (is_linear(run, "dynamics") and is_linear(run, "observe")) or system.needs_row_number:
+    if system.needs_row_number or run.y.is_meta or transformed():
         return False
     spacing = system.timeline and system.timeline.spacing
     if spacing and spacing.gaps and system.dynamics_takes.interval is not None:
         # An equation would take the steps of the longest gap at every row.
-        return spacing.longest <= 20 * spacing.gaps[len(spacing.gaps) // 2] and scan_pays(run)
-    return scan_pays(run)
+        usual = max(spacing.gaps[len(spacing.gaps) // 2], system.dynamics_takes.interval)
+        return spacing.longest <= 20 * usual
+    return True
+
+
+def scan_serves(run: Run) -> bool:
+    """Whether the system of `run` is linear, can take all its rows at once, and gains by it."""
+    linear = is_linear(run, "dynamics") and is_linear(run, "observe")
+    return linear and takes_rows_at_once(run) and scan_pays(run)
 
 
 def blocks(run: Run, first: int = 0) -> list[slice]:
@@ -69,41 +83,38 @@ def blocks(run: Run, first: int = 0) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(edges)]
 
 
-def filter_by_scan(method: Filter, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
-    """What `method`'s cycle gives row by row. A block that a scan would get wrong is looped over.
-
-    That happens where the model blows up, or grows without noise for hundreds of rows.
-    """
+def in_blocks(method: Filter, run: Run, belief: Belief | None, shortcut: Shortcut) -> Piece:
+    """What `method`'s cycle gives row by row. The rows that `shortcut` leaves are looped over."""
     parts = []
     for rows in [slice(0, 1), *blocks(run, 1)]:
-        done = _scan_block(method, run, belief, rows) if belief and rows.start else None
-        series, belief = done or _loop_block(method, run, belief, rows)
-        parts.append(series)
+        pieces = shortcut(method, run, belief, rows) if belief and rows.start else []
+        done = rows.start + sum(series["mean"].shape[-2] for series, _ in pieces)
+        belief = pieces[-1][1] if pieces else belief
+        if done < rows.stop:
+            pieces.append(loop_over(method, run, belief, slice(done, rows.stop)))
+        parts += [series for series, _ in pieces]
+        belief = pieces[-1][1]
         run.progress(rows.stop - rows.start)
     assert belief is not None
     joined = {k: torch.cat([each.pop(k) for each in parts], run.time_axis) for k in list(parts[0])}
     return joined, belief
 
 
-def _loop_block(
-    method: Filter, run: Run, belief: Belief | None, rows: slice
-) -> tuple[Series, Belief]:
-    stacked = RowStack(run.time_axis)
-    for observation in _observations(run, rows):
+def loop_over(method: Filter, run: Run, belief: Belief | None, rows: slice) -> Piece:
+    """Those `rows` of `run`, one cycle after another."""
+    stacked, part = RowStack(run.time_axis), run.y[..., rows, :]
+    for observation in replace(run, y=part, start=run.start + rows.start).observations():
         belief, row = method.cycle(run, belief, observation)
         stacked.append(row)
     assert belief is not None
     return stacked.series(), belief
 
 
-def _observations(run: Run, rows: slice) -> Iterator[Observation]:
-    return Observation.rows(run.y[..., rows, :], run.system.obs_noise, run.start + rows.start)
+def by_scan(method: Filter, run: Run, belief: Belief, rows: slice) -> list[Piece]:
+    """Scan for the forecasts of `rows`, and analyse them all at once, with time as a batch axis.
 
-
-def _scan_block(
-    method: Filter, run: Run, belief: Belief, rows: slice
-) -> tuple[Series, Belief] | None:
-    """Scan for the forecasts of `rows`, and analyse them all at once, with time as a batch axis."""
+    Gives nothing where a scan goes wrong: if the model blows up, or grows for long without noise.
+    """
     system, dtype, y = run.system, run.y.dtype, run.y[..., rows, :].double()
     now, before = _stretch(run, rows.start, rows.stop), _stretch(run, rows.start - 1, rows.stop - 1)
     observation = Observation.of(y, system.obs_noise, now)
@@ -138,11 +149,11 @@ def _scan_block(
         stepped = moved(*(x.movedim(-3, 0)[starts] for x in last), ends)
         scanned = [x.movedim(-3, 0)[ends] for x in (mean, root)]
         if not (agree(scanned, stepped) and fit["log_likelihoods"].isfinite().all()):
-            return None
+            return []
     series = {f"forecast_{k}": x for k, x in method.report(forecast).items()}
     series = {k: x.to(dtype) for k, x in (series | method.report(analysis)).items()}
     mean, root = analysis["mean"][..., -1, :], analysis["root"][..., -1, :, :]
-    return series | fit, {"mean": mean.to(dtype, copy=True), "root": root.clone()}
+    return [(series | fit, {"mean": mean.to(dtype, copy=True), "root": root.clone()})]
 
 
 def _stretch(run: Run, first: int, stop: int) -> Row:
