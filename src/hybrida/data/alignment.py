@@ -31,6 +31,8 @@ def with_inputs(record: Record, given: Record, options: ReadOptions) -> Record:
         (own, given.time_axis.take(rows)) for own, rows in zip(axis.split(), drives, strict=True)
     ]
     base, remarks = _choose_rows(pairs, options.step not in (None, "uneven"))
+    if (axis.zone is None) != (given.time_axis.zone is None):
+        remarks.append("only one source names its time zone; the other's times were taken as UTC")
     gaps = _Gaps(given.source, columns, periods, options.max_input_gap)
     series, parts, placed, dropped = {}, [], [], 0
     for (label, rows), (own, other), drive in zip(axis.episodes, pairs, drives, strict=True):

@@ -16,7 +16,7 @@ _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|gmt|[-+]\d\d(:?\d\d)?))?"
 _DAYS = (
     r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}",  # 2024-01-31, 31.01.2024
-    r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{4}-?Q[1-4]",  # months and quarters
+    r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{4}[- ]?(Q[1-4]|[MW]\d\d?)",  # months, quarters and weeks
     rf"([a-z]+,? )?(\d\d?[a-z]{{0,2}}[-/. ]*)?{_MONTH}[-/. ]*(\d\d?[a-z]{{0,2}},? )?\d{{2,4}}",
     rf"\d{{4}}[-/ ]{_MONTH}([-/ ]\d\d?)?",
     r"\d{4}年\d\d?月(\d\d?日)?",
@@ -24,8 +24,10 @@ _DAYS = (
     r"\d{8}T\d+Z?",
 )
 _DATE = re.compile(rf"({'|'.join(_DAYS)})(T\d\d|[T ,_]+{_CLOCK})?", re.IGNORECASE)
-CLOCK = re.compile(_CLOCK, re.IGNORECASE)
+_DURATION = r"\d+:\d\d:\d\d(\.\d+)?"
+CLOCK = re.compile(f"{_CLOCK}|{_DURATION}", re.IGNORECASE)
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_MIDNIGHT = r"[T ]24(?::00){0,2}$"
 _DAY_AND_MONTH = re.compile(r"^(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4}|\d\d)(?!\d)")
 
 
@@ -45,13 +47,17 @@ def parse_times(cells: np.ndarray, options: ReadOptions, where: Callable[[int], 
     if cells.dtype.kind == "M" or hasattr(cells[0], "calendar"):
         return cells
     if cells.dtype.kind in "iuf" and options.date_format is None:
-        return _compact_dates(cells.astype(np.int64) if cells.dtype.kind == "u" else cells)
+        return compact_dates(cells.astype(np.int64) if cells.dtype.kind == "u" else cells)
     codes, distinct = pd.factorize(cells.astype(str) if cells.dtype.kind == "S" else cells)
     text = pd.Series(distinct).astype(str).str.strip()
+    if options.date_format is None:
+        text = text.str.replace(r"(?<=\d)_(?=\d\d:)", " ", regex=True)
 
     def name(index: int) -> str:
         return f"{text[index]!r} at {where(int(np.argmax(codes == index)))}"
 
+    if options.date_format is None and text.str.fullmatch(_DURATION).all():  # may pass 24 hours
+        return (text.str.split(":", expand=True).to_numpy(float) @ [3600, 60, 1])[codes]
     clocks = options.date_format is None and text.str.fullmatch(CLOCK).all()
     dates = _to_dates(text, "mixed") if clocks else _parse_dates(text, options, name)
     if dates.isna().any():
@@ -68,7 +74,7 @@ def _to_dates(text: pd.Series, form: str) -> pd.Series:
     return pd.to_datetime(text, format=form, errors="coerce", utc=True).dt.tz_localize(None)
 
 
-def _compact_dates(numbers: np.ndarray) -> np.ndarray:
+def compact_dates(numbers: np.ndarray) -> np.ndarray:
     """Numbers such as 20240131 as dates, which they are if every one reads as a likely date."""
     digits = len(str(int(numbers[0])))
     if digits not in _COMPACT or np.any(numbers % 1):
@@ -90,6 +96,14 @@ def _parse_dates(text: pd.Series, options: ReadOptions, name: Callable[[int], st
     if dates.notna().all():
         return dates
     text = _year_first(text, options.day_first, name)
+    # Some records count the hours from 1 to 24, and so end a day with the start of the next.
+    late = text.str.contains(_MIDNIGHT)
+    text = text.str.replace(_MIDNIGHT, " 00:00", regex=True)
+    text = text.str.replace(r"^(\d{4})[- ]?M(\d\d?)$", r"\1-\2", regex=True)
+    text = text.str.replace(r"^(\d{4})[- ]?W(\d\d?)$", r"\1-W\2-1", regex=True)  # its Monday
+    for mark, form in (("-W", "%G-W%V-%u"), ("-D", "%Y-D%j")):
+        if text.str.fullmatch(rf"\d{{4}}{mark}[-\d]+").all():
+            return _to_dates(text, form)
     text = text.str.replace(r"[年月]", "-", regex=True).str.replace("日", "")
     # One format for all is fast; the general parser takes the few that are left.
     with warnings.catch_warnings(action="ignore"):
@@ -98,7 +112,7 @@ def _parse_dates(text: pd.Series, options: ReadOptions, name: Callable[[int], st
             if form == "mixed":  # it would read any word or number as some date
                 left = left[left.map(looks_like_date).astype(bool)]
             dates[left.index] = _to_dates(left, form)
-    return dates
+    return dates + pd.to_timedelta(late.astype(int), "D")
 
 
 def _year_first(text: pd.Series, day_first: bool | None, name: Callable[[int], str]) -> pd.Series:

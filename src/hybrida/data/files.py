@@ -2,6 +2,8 @@
 
 import glob
 import importlib.util
+import lzma
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +19,11 @@ _MAGIC = {
     "xlsx": (b"PK\x03\x04",),
     "xls": (b"\xd0\xcf\x11\xe0",),
     "gzip": (b"\x1f\x8b",),
+    "bz2": (b"BZh9",),
+    "lzma": (b"\xfd7zXZ",),
+    "mat": (b"MATLAB 5", b"MATLAB 7"),
+    "Parquet": (b"PAR1",),
+    "GRIB": (b"GRIB\x00", b"GRIB\xff"),
 }
 
 
@@ -24,7 +31,19 @@ def format_of(path: Path) -> str:
     """The format by the file's first bytes, since extensions are often wrong; else "text"."""
     with path.open("rb") as file:
         head = file.read(8)
-    return next((name for name, magic in _MAGIC.items() if head.startswith(magic)), "text")
+    kind = next((name for name, magic in _MAGIC.items() if head.startswith(magic)), "text")
+    if kind == "xlsx" and zipfile.is_zipfile(path):
+        names = members(path)
+        if names and all(name.endswith(".npy") for name in names):
+            return "npz"
+        return "zip" if len(names) == 1 else kind
+    return kind
+
+
+def members(path: Path) -> list[str]:
+    """The files in a zip archive, less the notes that macOS adds."""
+    with zipfile.ZipFile(path) as archive:
+        return [n for n in archive.namelist() if not (n.endswith("/") or n.startswith("__MACOSX"))]
 
 
 def matching(path: Path) -> list[Path]:
@@ -39,7 +58,7 @@ def naming(source: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{source}: Cannot read it ({reason}). Check the file.") from error
 

@@ -28,9 +28,13 @@ def folded(name: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+def _without_unit(name: Any) -> str:
+    return re.sub(r"\s*[(\[].*[)\]]$", "", folded(name))
+
+
 def meaning(name: Any) -> str:
     """The conventional form of `name`: "Latitude (deg)" gives "lat", "Station ID" "station"."""
-    word = re.sub(r"\s*[(\[].*[)\]]$", "", folded(name)).replace(" ", "_")
+    word = _without_unit(name).replace(" ", "_")
     word = re.sub(r"_(id|name|utc)$", "", word)
     return _SYNONYMS.get(word, word)
 
@@ -51,12 +55,18 @@ def role_of(variable: Any, name: str | None = None) -> str:
     return meaning(name or variable.name)
 
 
-def finder(among: Sequence[str]) -> Callable[[Any], int | None]:
-    """A look-up of a name's position: spelt exactly, or else the only one that folds the same."""
+def finder(among: Sequence[str], *, typed: bool = False) -> Callable[[Any], int | None]:
+    """A look-up of a name's position: spelt exactly, or else the only one that folds the same.
+
+    A name that a user `typed` may also lack the unit in brackets: "flow" finds "Flow (m3/s)".
+    """
     exact = {name: index for index, name in enumerate(among)}
     loose: dict[str, int | None] = {}
-    for index, key in enumerate(map(folded, among)):
-        loose[key] = None if key in loose else index
+    for spelling in (folded, _without_unit)[: 1 + typed]:
+        found: dict[str, int | None] = {}
+        for index, key in enumerate(map(spelling, among)):
+            found[key] = None if key in found else index
+        loose = found | loose
     return lambda name: exact[name] if name in exact else loose.get(folded(name))
 
 
@@ -64,7 +74,7 @@ def select(
     wanted: Iterable[Any], among: Sequence[str], option: str, group: str = "data."
 ) -> list[str]:
     """The names that the key `group + option` asks for, as the file spells them."""
-    chosen, find = [], finder(among)
+    chosen, find = [], finder(among, typed=True)
     for name in wanted:
         if (index := find(name)) is None:
             raise InputError(f"{group}{option} names {name!r}, but there are only {some(among)}.")

@@ -40,11 +40,14 @@ def read(source: Any, *, like: Layout | None = None, **options: Any) -> Record:
     with quiet, ExitStack() as files:
         if like and like.get("episode") == "file" and _is_several(source):
             settings = replace(settings, episode=settings.episode or "file")
-        main = load(source, settings, files)
+        named = settings.variables or (like and like["names"])  # such columns are not unfolded
+        main = load(source, replace(settings, variables=named or None), files)
         settings = settings if like is None else _as_trained(settings, like, main)
         inputs = _read_inputs(main, settings, files)
         names = [name for each in inputs for name in each.names]
-        record = main.record(replace(settings, inputs=names if settings.inputs else None))
+        record = _read_main(
+            main, replace(settings, inputs=names if settings.inputs else None), like
+        )
     _refuse_estimated_inputs(record, inputs)
     record, *inputs = _constrained([record, *inputs], settings)
     for each in inputs:
@@ -80,21 +83,33 @@ def _as_trained(options: ReadOptions, layout: Layout, source: Source) -> ReadOpt
     )
 
 
+def _read_main(source: Source, options: ReadOptions, layout: Layout | None) -> Record:
+    if layout and layout.get("continuous") and options.inputs_path is None:
+        options = replace(options, inputs_path=False)  # no rows are made up, as for a driven record
+    record = source.record(options)
+    needed = layout["names"] if layout and not (options.variables or options.value) else []
+    if None in map(finder(record.names), needed) and None not in map(
+        finder(source.variables()), needed
+    ):
+        return source.record(replace(options, variables=needed))  # the run had asked for them
+    return record
+
+
 def _read_inputs(main: Source, options: ReadOptions, files: ExitStack) -> list[Record]:
     """The inputs of the second source and those of the `main` one, each on its own times."""
     wanted, records, names = listed(options.inputs), [], [main.name]
     # An inputs_path that is not None has their times judged as those of a driven record are.
     own = replace(options, value=None, error=False, inputs=None, inputs_path=False)
     if isinstance(given := options.inputs_path, Record):
-        found = [i for i in map(finder(given.names), wanted) if i is not None]
-        records.append(given.with_variables(found) if found else given)
+        order = [i for i in map(finder(given.names, typed=True), wanted) if i is not None]
+        records.append(given.with_variables(order) if order else given)
     elif given is not None:
         other, settings = _load_second(given, own, files)
         found = [name for name in wanted if other.has(name)]
         names.append(other.name)
         if found or not wanted:
             records.append(_read_second(other, replace(settings, variables=found or None)))
-    find = finder([name for record in records for name in record.names])
+    find = finder([name for record in records for name in record.names], typed=True)
     if rest := [name for name in wanted if find(name) is None]:
         last = other if given is not None and not isinstance(given, Record) else main
         if absent := [name for name in rest if not main.has(name)]:
@@ -146,7 +161,8 @@ def _refuse_estimated_inputs(record: Record, inputs: list[Record]) -> None:
 
 def _constrained(records: list[Record], options: ReadOptions) -> list[Record]:
     """`records`, each with those bounds and angles of `options` that concern its variables."""
-    bounds, angles = options.bounds or {}, options.angles or {}
+    bounds: Any = options.bounds or {}
+    angles: Any = options.angles or {}
     if not isinstance(bounds, Mapping):
         raise InputError(
             f"data.bounds goes by variable, as in 'data.bounds={{v:[0,null]}}', not {bounds!r}."

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from hybrida.core.errors import InputError
 from hybrida.data.cf import conventions, joining
 from hybrida.data.cf.datasets import from_dataset
 from hybrida.data.files import format_of, matching, naming, open_netcdf, require_package
-from hybrida.data.names import PLACES, QUANTITIES, VALUES, finder, meaning, natural
+from hybrida.data.names import PLACES, QUANTITIES, VALUES, finder, meaning, natural, some
 from hybrida.data.options import ReadOptions
 from hybrida.data.record import Record
 from hybrida.data.tables.calendars import unfold
@@ -53,7 +53,7 @@ class Source:
 
     def has(self, name: Any) -> bool:
         """Whether `name` is among the `variables`."""
-        return finder(self.variables())(name) is not None
+        return finder(self.variables(), typed=True)(name) is not None
 
     def record(self, options: ReadOptions) -> Record:
         """Its variables, other than `options.inputs`."""
@@ -139,6 +139,8 @@ def _file_labels(items: list[Any]) -> list[Any]:
 def _load(source: Any, options: ReadOptions, files: ExitStack) -> Source:
     if isinstance(source, Path):
         return _from_path(source, options, files)
+    if isinstance(source, Mapping) and not isinstance(source, xr.Dataset):
+        return _from_columns(source, options)
     if isinstance(source, pd.Series):
         source = source.to_frame("value" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
@@ -152,6 +154,39 @@ def _load(source: Any, options: ReadOptions, files: ExitStack) -> Source:
     if isinstance(source, xr.Dataset):
         return Source(conventions.decoded(source))
     return _from_array(source, options)
+
+
+def _from_columns(arrays: Mapping[str, Any], options: ReadOptions) -> Source:
+    """The longest vectors of `arrays` as a table. A matrix (T, k) gives k columns."""
+    arrays = {name: np.atleast_1d(np.squeeze(each)) for name, each in arrays.items()}
+    length, columns, unused = max(map(len, arrays.values()), default=0), {}, []
+    for name, array in arrays.items():
+        if len(array) != length or array.ndim > 2:
+            unused.append(name)
+        elif array.ndim == 1:
+            columns[name] = array
+        else:
+            columns |= {f"{name}{index}": column for index, column in enumerate(array.T, 1)}
+    notes = [f"left out {some(unused)}, of another size"] * bool(unused)
+    return Source(replace(Table.of(pd.DataFrame(columns), options), notes=notes))
+
+
+def _arrays_in(path: Path, kind: str) -> Any:
+    """The array of a .npy file, or those of a .npz or MATLAB file by name."""
+    try:
+        if kind == "npy":
+            return np.load(path, allow_pickle=False)
+        if kind == "npz":
+            with np.load(path, allow_pickle=False) as archive:
+                arrays = dict(archive)
+        else:
+            from scipy.io import loadmat  # it is slow to import, and seldom needed
+
+            arrays = {k: v for k, v in loadmat(path).items() if not k.startswith("__")}
+    except (ValueError, TypeError, NotImplementedError) as error:
+        remedy = " Save it with MATLAB's option -v7." * (kind == "mat")
+        raise InputError(f"This is no plain array of numbers ({error}).{remedy}") from None
+    return next(iter(arrays.values())) if len(arrays) == 1 else arrays
 
 
 def _from_array(source: Any, options: ReadOptions) -> Source:
@@ -183,14 +218,16 @@ def _from_path(path: Path, options: ReadOptions, files: ExitStack) -> Source:
         require_package("zarr", "zarr")
         how = {"engine": "zarr", "consolidated": False}
     elif (kind := format_of(path)) == "netcdf":
-        with open_netcdf(path):  # which refuses a damaged file
-            pass
-    elif kind == "npy":
-        try:
-            array = np.load(path, allow_pickle=False)
-        except ValueError as error:
-            raise InputError(f"This is no plain array of numbers ({error}).") from None
-        return _from_array(array, options)
+        with open_netcdf(path) as file:  # which refuses a damaged file
+            groups = [] if file.variables else [*file.groups]
+        if len(groups) > 1:
+            raise InputError(
+                f"Its variables are in the groups {some(groups)}. Open one with xarray, and pass "
+                "that dataset or save it as a file of its own."
+            )
+        how["group"] = next(iter(groups), None)
+    elif kind in ("npy", "npz", "mat"):
+        return _load(_arrays_in(path, kind), options, files)
     else:
         text = load_table(path, options)
         table = replace(

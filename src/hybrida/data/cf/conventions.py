@@ -47,6 +47,12 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
     dataset = xr.decode_cf(dataset, decode_times=_DATES, decode_timedelta=False)
     for name, units in inexact.items():
         dataset.variables[name].attrs["units"] = units
+    for name, variable in dataset.variables.items():
+        if variable.attrs.get("units") == "day as %Y%m%d.%f":  # CDO's absolute time
+            days, share = np.divmod(variable.values, 1)
+            dates = pd.to_datetime(days.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+            dates = (dates + pd.to_timedelta(share, "D")).round("s")
+            dataset = dataset.assign_coords({name: (variable.dims, dates)})
     return _with_time_dimension(dataset)
 
 
@@ -113,6 +119,7 @@ def find_time(dataset: xr.Dataset, options: ReadOptions) -> str:
         lambda c: meaning(c.name) in TIMES and c.dtype.kind in "MO",
         lambda c: c.attrs.get("axis") == "T" or c.attrs.get("standard_name") == "time",
         lambda c: c.dtype.kind == "M" or " since " in str((c.encoding | c.attrs).get("units")),
+        lambda c: c.name == "Times" and c.dtype.kind in "OSU",  # as WRF writes them
         lambda c: meaning(c.name) in TIMES,
         lambda c: meaning(c.name) in COUNTERS and c.name in dataset.dims,
         lambda c: c.name == "t" and (c.name in dataset.coords or bool(options.episode)),

@@ -49,7 +49,13 @@ def from_dataset(dataset: xr.Dataset, options: ReadOptions) -> Record:
         dataset = _end_to_end(dataset, episode[0], clock, names)
     else:
         dataset = samples.as_samples(dataset, clock, names[0], options)
-    first, time = dataset[names[0]], str(dataset[clock].dims[0])
+    time = str(dataset[clock].dims[0])
+    for name in cf.position_names(dataset, options):  # WRF repeats its grid at every time
+        if dataset[name].ndim == 3 and time in dataset[name].dims:
+            once = dataset.variables[name].isel({time: 0})
+            if (dataset.variables[name] == once).all():
+                dataset = dataset.assign_coords({name: once})
+    first = dataset[names[0]]
     located = [first[name] for name in cf.position_names(first.to_dataset(), options)]
     named = any(c.ndim and c.attrs.get("cf_role") in samples.IDS for c in first.coords.values())
     named = named or samples.has_profiles(dataset)
@@ -77,8 +83,8 @@ def from_dataset(dataset: xr.Dataset, options: ReadOptions) -> Record:
     else:
         stamps = parse_times(masked(dataset[clock]).values, options, where)
         axis, rows = find_time_axis(stamps, options, size // len(stamps), where, episodes)
-    about = {"attrs": cf.plain(dataset[clock]).attrs, "episode_name": (episode or ["episode"])[0]}
-    axis = replace(axis, name=clock, **about)
+    about = cf.plain(dataset[clock]).attrs
+    axis = replace(axis, name=clock, attrs=about, episode_name=next(iter(episode), "episode"))
 
     places = first.drop_vars([n for n, c in first.coords.items() if time in c.dims]).isel({time: 0})
     places = places.assign_coords(

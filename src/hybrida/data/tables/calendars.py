@@ -7,9 +7,20 @@ import numpy as np
 import pandas as pd
 
 from hybrida.core.errors import InputError
-from hybrida.data.names import PLACES, QUANTITIES, finder, folded, meaning, some, without
+from hybrida.data.dates import looks_like_date
+from hybrida.data.names import (
+    COUNTERS,
+    PLACES,
+    QUANTITIES,
+    TIMES,
+    finder,
+    folded,
+    meaning,
+    some,
+    without,
+)
 from hybrida.data.options import ReadOptions, listed
-from hybrida.data.tables.numerals import to_numbers
+from hybrida.data.tables.numerals import is_text, to_numbers
 from hybrida.data.tables.table import Table
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -30,6 +41,8 @@ def unfold(table: Table, options: ReadOptions) -> Table:
     asked = map(finder(list(frame)), listed(options.variables) + listed(options.value))
     if options.time is not None or any(index is not None for index in asked):
         return table
+    if len(years := [name for name in frame if re.fullmatch(r"(1[89]|20)\d\d", name)]) > 3:
+        return _by_year(table, years, options)
     year = named.get("year")
     if year is None and _holds_years(frame.iloc[:, 0], options):
         year = frame.columns[0]
@@ -44,9 +57,14 @@ def unfold(table: Table, options: ReadOptions) -> Table:
     columns = _numbered(list(frame), part)
     if part == "month" and [*(quarters := _numbered(list(frame), "quarter"))] == [1, 2, 3, 4]:
         columns, counts = columns or quarters, [range(1, 13), range(1, 5)]
-    if sorted(columns) not in map(list, counts):
+    if part == "month" and len(table.unnamed) == frame.shape[1] == 13 and len(frame) > 1:
+        yearly = np.all(np.diff(to_numbers(frame[year], options)[0]) == 1)
+        columns = dict(enumerate(frame.columns[1:], 1)) if yearly else {}  # as climate indices are
+    season = part == "month" and sum(name.isalpha() for name in columns.values()) >= 3
+    if sorted(columns) not in map(list, counts) and not season:
         return table
-    if [*columns] != sorted(columns) and [*columns.values()] != sorted(columns.values()):
+    ordered = sorted(columns) in ([*columns], [*columns][::-1])
+    if not ordered and (len(columns) < 12 or [*columns.values()] != sorted(columns.values())):
         raise InputError(
             f"The columns {some(columns.values(), 4)} are out of the calendar's order, so the "
             f"{[*keys][-1]} of each is in doubt. Give the table a row for each date, or set "
@@ -61,7 +79,10 @@ def unfold(table: Table, options: ReadOptions) -> Table:
         .iloc[rows]
         .assign(**{key: frame[name].to_numpy()[rows] for key, name in keys.items()})
     )
-    steps = 3 * steps - 2 if len(steps) == 4 else steps - (steps.min() if part == "hour" else 0)
+    if part == "hour":
+        steps -= steps.min()
+    elif len(steps) == 4 and not season:  # quarters
+        steps = 3 * steps - 2
     cells = frame[[*columns.values()]].to_numpy(object).ravel()
     long = long.assign(
         **{part: np.tile(steps, len(frame)), "value": pd.Series(cells).infer_objects().to_numpy()}
@@ -76,6 +97,26 @@ def unfold(table: Table, options: ReadOptions) -> Table:
         notes.append(f"left out the columns {some(unused)}")
     attrs = {"value": table.attrs[first]} if first in table.attrs else {}
     return replace(table, frame=long, unnamed=(), attrs=attrs, notes=[*table.notes, *notes])
+
+
+def _by_year(table: Table, years: list[str], options: ReadOptions) -> Table:
+    """A table with a column for each of `years` and a named row for each variable, turned over."""
+    frame = table.frame
+    others = without(frame, years)
+    labels = [n for n in others if is_text(frame[n], options) and frame[n].is_unique]
+    if not labels or any(meaning(name) in TIMES + COUNTERS for name in others):
+        return table
+    if looks_like_date(frame[labels[0]].iloc[0]) or _numbered(
+        [*map(str, frame[labels[0]])], "month"
+    ):
+        raise InputError(
+            f"It has a column for each year, and the rows of {labels[0]!r} are times too. Give the "
+            f"table a row for each date, or set data.time={labels[0]} to keep the years apart."
+        )
+    turned = frame[years].set_axis(frame[labels[0]].astype(str).tolist()).T.infer_objects()
+    turned = turned.set_axis([*map(int, years)]).assign(year=[*map(int, years)])
+    note = f"read the columns {years[0]} to {years[-1]} as times; data.time=false keeps them apart"
+    return replace(table, frame=turned, unnamed=(), attrs={}, notes=[*table.notes, note])
 
 
 def _holds_years(column: pd.Series, options: ReadOptions) -> bool:

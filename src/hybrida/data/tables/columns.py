@@ -1,22 +1,30 @@
 """Work out what each column of a table is for: time, place, value or error."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hybrida.core.errors import InputError
 from hybrida.data import names as vocabulary
-from hybrida.data.dates import CLOCK, looks_like_date
-from hybrida.data.names import DATE_PARTS, finder, meaning, pair_errors, select, some, without
+from hybrida.data.names import (
+    DATE_PARTS,
+    finder,
+    folded,
+    meaning,
+    pair_errors,
+    select,
+    some,
+    without,
+)
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.screening import assign_errors
-from hybrida.data.tables.numerals import to_numbers
+from hybrida.data.tables.numerals import is_text, to_numbers
+from hybrida.data.tables.times import find_time
 
-_ELAPSED = re.compile(r"(t|time|elapsed)[_/].+|.+_time|elapsed|(second|minute|hour|day|year)s")
+_OF_THE_STATION = re.compile(r"stn|elev(ation)?|(stations?|site|gauge)[ _]?(id|no|nr|number|code)")
+_OF_THE_ROW = re.compile(r"#|no\.?|nr\.?|row|record|(.*[ _])?(date|timestamp)([ _].*)?")
 
 
 @dataclass
@@ -67,12 +75,12 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
         sample = frame  # times start afresh in each episode, so the longest stands for all
         if episode and len(usual := frame[episode[0]].mode()):
             sample = frame[(frame[episode[0]] == usual.iloc[0]).to_numpy(bool, na_value=False)]
-        roles.time = _find_time(sample.drop(columns=episode), free, unnamed, options, roles.notes)
+        roles.time = find_time(sample.drop(columns=episode), free, unnamed, options, roles.notes)
     free = without(free, roles.time)
     if columns[0] in unnamed and columns[0] in free and len(unnamed) < len(columns):
         free.remove(columns[0])  # as pandas and R write them
         roles.notes.append("took the unnamed first column for row labels; data.names can name it")
-    text = [name for name in free if _is_text(frame[name], options)]
+    text = [name for name in free if is_text(frame[name], options)]
 
     places = given_places
     if options.place is None and roles.time:
@@ -83,6 +91,7 @@ def assign_roles(frame: pd.DataFrame, options: ReadOptions, unnamed: list[str]) 
 
     calendar = [name for name in free if roles.time and meaning(name) in DATE_PARTS]
     numeric = without(free, text, places, calendar)
+    numeric = [name for name in numeric if not _is_bookkeeping(frame[name], options)] or numeric
     paired = pair_errors([*wanted, *numeric])
     bare = [name for name in numeric if meaning(name).removeprefix("obs_") in vocabulary.ERRORS]
     generic = [name for name in numeric if meaning(name) in vocabulary.VALUES and places]
@@ -107,7 +116,7 @@ def _divide_places(
 ) -> None:
     """Enter each of `places` in `roles` as a coordinate, the variable's name or a station's."""
     for name in places:
-        if meaning(name) in vocabulary.AXES and not _is_text(frame[name], options):
+        if meaning(name) in vocabulary.AXES and not is_text(frame[name], options):
             roles.positions[meaning(name)] = name
         elif meaning(name) in vocabulary.QUANTITIES:
             roles.quantity = name
@@ -119,70 +128,14 @@ def _divide_places(
             roles.stations.append(roles.positions["z"])
 
 
-def _is_text(column: pd.Series, options: ReadOptions) -> bool:
-    """Whether a column holds words, rather than numbers with a typo or a marker among them."""
-    if column.dtype.kind in "iufm":
-        return False
-    if column.dtype.kind in "bMc":
-        return True
-    numbers, bad = to_numbers(column, options)
-    digits = column[bad].iloc[:50].astype(str).str.match(r"\s*[-+<>~$€£(]?\s*\d")
-    numeral = digits.any() and digits.all() and not looks_like_date(column[bad].iloc[0])
-    return bool(bad.any() and np.isnan(numbers).all() and not numeral)
-
-
-def _mostly(column: pd.Series, test: Callable[[Any], Any]) -> bool:
-    """Whether most of the first cells of a column that is not numeric pass `test`."""
-    cells = [] if column.dtype.kind in "iufb" else column.dropna().iloc[:50].tolist()
-    return sum(bool(test(cell)) for cell in cells) > len(cells) / 2
-
-
-def _find_time(
-    frame: pd.DataFrame, free: list[str], unnamed: list[str], options: ReadOptions, notes: list[str]
-) -> list[str]:
-    named = {meaning(name): name for name in reversed(free)}
-    dated = [name for name in free if _mostly(frame[name], looks_like_date)]
-    clocks = [n for n in free if _mostly(frame[n], lambda cell: CLOCK.fullmatch(str(cell).strip()))]
-    if len(dated) > 1:
-        if len(usual := [name for name in dated if meaning(name) in vocabulary.TIMES]) != 1:
-            raise InputError(f"The columns {some(dated)} all hold dates. Set data.time to one.")
-        dated = usual
-    if dated:
-        hourly = "hour" in named and frame[dated[0]].duplicated().any()
-        return dated + (clocks[:1] or ([named["hour"]] if hourly else []))
-    if "year" in named and "month" in named:
-        count = next((i for i, part in enumerate(DATE_PARTS) if part not in named), None)
-        return [named[part] for part in DATE_PARTS[:count]]
-    for word in (*vocabulary.TIMES, *vocabulary.COUNTERS):
-        # T is as often a temperature, which does not step evenly.
-        if word in named and (named[word] != "T" or _counts(frame[named[word]], options, 2)):
-            return [named[word]]
-    first = frame.columns[0]
-    if clocks:
-        return clocks[:1]
-    if first in free and frame.shape[1] > 1:
-        if options.date_format or (unnamed == [first] and not _is_text(frame[first], options)):
-            return [first]
-        if _counts(frame[first], options, 3 if first in unnamed else 8):
-            notes.append(f"took {first} as the time; set data.time=false if it is a variable")
-            return [first]
-    for name in free:  # uneven times give themselves away only by their name and their order
-        likely = _ELAPSED.fullmatch(meaning(name)) and len(frame) > 3
-        if likely and np.all(np.diff(to_numbers(frame[name], options)[0]) > 0):
-            notes.append(f"took {name} as the time; set data.time=false if it is a variable")
-            return [name]
-    return []
-
-
-def _counts(column: pd.Series, options: ReadOptions, least: int) -> bool:
-    """Whether a column steps evenly through at least `least` values, a few skips aside."""
-    numbers = to_numbers(column, options)[0][column.notna()]
-    distinct = np.unique(numbers)
-    if len(distinct) < max(least, 0.9 * len(numbers)) or not np.isfinite(distinct).all():
-        return False
-    gaps = np.diff(distinct)
-    ordered = np.all(np.diff(numbers) >= 0) or np.all(np.diff(numbers) <= 0)
-    return bool(np.mean(gaps < 1.02 * gaps.min()) > (0.7 if ordered else 0.95))
+def _is_bookkeeping(column: pd.Series, options: ReadOptions) -> bool:
+    """Whether a column numbers the rows, restates the time, or describes the only station."""
+    word = folded(column.name)
+    if _OF_THE_STATION.fullmatch(word):
+        return column.nunique() == 1 and len(column) > 3
+    if _OF_THE_ROW.fullmatch(word):
+        return bool(len(column) > 3 and np.all(np.diff(to_numbers(column, options)[0]) > 0))
+    return False
 
 
 def _locates(frame: pd.DataFrame, name: str, time: list[str], keys: list[str]) -> bool:

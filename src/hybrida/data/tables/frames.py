@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from hybrida.core.errors import InputError
-from hybrida.data.dates import parse_times
 from hybrida.data.names import finder, select, without
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.record import Record
 from hybrida.data.screening import Where, check_errors, distribute, screen
 from hybrida.data.spacing import find_time_axis, number_rows, require_memory
 from hybrida.data.tables.columns import Roles, assign_roles
-from hybrida.data.tables.numerals import is_missing, require_numbers, to_numbers
+from hybrida.data.tables.numerals import is_missing, require_numbers
 from hybrida.data.tables.places import as_given, find_places, label_rows
 from hybrida.data.tables.table import Table, row_names
+from hybrida.data.tables.times import row_times
 
 
 def from_table(table: Table, options: ReadOptions) -> Record:
@@ -34,7 +34,7 @@ def from_table(table: Table, options: ReadOptions) -> Record:
         codes, labels = label_rows(frame[[roles.episode]], where)
         episodes = codes, as_given(labels, frame[[roles.episode]], typed)
     if roles.time:
-        stamps = _stamps(frame[roles.time], options, where)
+        stamps = row_times(frame[roles.time], options, where)
         axis, rows = find_time_axis(stamps, options, len(names), where, episodes)
         alone = len(roles.time) == 1 and roles.time[0] not in table.unnamed
         title, zone = (
@@ -131,39 +131,3 @@ def _numbers(
                 spread = require_numbers(frame[roles.errors[name]], options, where)
             errors[:, index] = check_errors(spread, column, name, where)
     return values, errors
-
-
-def _stamps(columns: pd.DataFrame, options: ReadOptions, where: Where) -> np.ndarray:
-    """The time (N,) of each row, from one column or several."""
-    column = columns.iloc[:, 0]
-    if columns.shape[1] > 1:
-        return parse_times(_joined(columns, options), options, where)
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    elif isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = column.dt.tz_convert(None)
-    elif options.date_format is None and _spells_numbers(column, options):
-        numbers = require_numbers(column, options, where)
-        column = pd.Series(numbers if np.any(numbers % 1) else numbers.astype(np.int64))
-    return parse_times(column.to_numpy(), options, where)
-
-
-def _spells_numbers(column: pd.Series, options: ReadOptions) -> bool:
-    return column.dtype.kind == "O" and np.isfinite(to_numbers(column.iloc[:20], options)[0]).any()
-
-
-def _joined(columns: pd.DataFrame, options: ReadOptions) -> np.ndarray:
-    """Several time columns as one of text: a date and a clock, or year, month, day and so on."""
-    parts = [columns[name].astype(str).str.strip().str.removesuffix(".0") for name in columns]
-    if options.date_format is not None:
-        return parts[0].str.cat(parts[1:], sep=" ").to_numpy()
-    if parts[0].str.fullmatch(r"\d{4}").any():
-        separators = "--T::"
-    else:
-        parts[0], separators = parts[0].str.removesuffix(" 00:00:00"), " ::"
-        if len(parts) == 2 and not parts[1].str.contains(":").any():
-            parts.append("00")
-    text = parts[0]
-    for separator, part in zip(separators, parts[1:], strict=False):
-        text = text + separator + (part if isinstance(part, str) else part.str.zfill(2))
-    return text.to_numpy()

@@ -1,14 +1,18 @@
 """From a file of text, or a workbook, to its table."""
 
+import bz2
 import gzip
+import io
+import lzma
 import zipfile
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from hybrida.core.errors import InputError
-from hybrida.data.files import format_of, require_package
+from hybrida.data.files import format_of, members, require_package
 from hybrida.data.names import select, some
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.tables.lines import decode
@@ -16,13 +20,21 @@ from hybrida.data.tables.text import TextTable, parse_table
 
 
 def load_table(path: Path, options: ReadOptions) -> TextTable:
-    """The table in a text file, which may be gzipped, or in a workbook."""
+    """The table in a text file, which may be compressed, or in a workbook."""
     if (kind := format_of(path)) == "xls":
         raise InputError("This is an old or encrypted Excel file. Save it as .xlsx or .csv.")
     if kind == "xlsx":
         return parse_table(_sheet_as_text(path, options), replace(options, delimiter=","))
-    unpack = gzip.decompress if kind == "gzip" else bytes
-    text, notes = decode(unpack(path.read_bytes()), options.encoding)
+    if kind in ("Parquet", "GRIB"):
+        raise InputError(
+            f"This is a {kind} file. Open it with pandas or xarray, and pass that object or save "
+            "it as CSV or NetCDF."
+        )
+    content = (zipfile.Path(path, members(path)[0]) if kind == "zip" else path).read_bytes()
+    unpack: Any = {"gzip": gzip, "bz2": bz2, "lzma": lzma}.get(kind)
+    if unpack:
+        content = unpack.open(io.BytesIO(content)).read()
+    text, notes = decode(content, options.encoding)
     table = parse_table(text, options)
     return replace(table, notes=[*notes, *table.notes])
 

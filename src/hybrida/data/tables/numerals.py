@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from hybrida.core.errors import InputError
+from hybrida.data.dates import looks_like_date
 from hybrida.data.options import ReadOptions, listed
 
 _MISSING_WORDS = "na n/a n.a. nan -nan <na> nat null none nil missing nd \\n ? . .. ... - -- ---"
-_SPREADSHEET_ERRORS = "#n/a #na #div/0! #value! #num! #ref!"
+_SPREADSHEET_ERRORS = "#n/a #na #div/0! #value! #num! #ref! *** **** ***** ******"
+_SWITCHES = {"off": 0.0, "on": 1.0, "no": 0.0, "yes": 1.0, "false": 0.0, "true": 1.0}
 MISSING = frozenset(["", "\u2013", "\u2014", *f"{_MISSING_WORDS} {_SPREADSHEET_ERRORS}".split()])
 
 _SIGN, _EXPONENT = r"[-+\u2212]?", r"(?:[edED][-+]?\d+)?"
-_DIGITS = r"\d[\d.,'\u2019\xa0\u202f]*|[.,]\d+|\d{1,3}( \d{3})+([.,]\d+)?|[iI]nf(inity)?"
+_DIGITS = r"\d[\d.,'\u2019\xa0\u202f]*(?<!,)|[.,]\d+|\d{1,3}( \d{3})+([.,]\d+)?|[iI]nf(inity)?"
 _NUMBER = re.compile(rf"{_SIGN}({_DIGITS}){_EXPONENT}")
 _NEGATIVE = re.compile(r"\(\s*([\d.,' ]*\d)\s*\)|([\d.,' ]*\d)\s?[-\u2212]")
 _EITHER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}[.,]\d{{3}}")  # 1,234: a thousand, or one and a bit?
@@ -92,11 +94,26 @@ def to_numbers(column: pd.Series, options: ReadOptions) -> tuple[np.ndarray, np.
     return np.array(parsed, np.float64)[codes], np.array([x is None for x in parsed])[codes]
 
 
+def is_text(column: pd.Series, options: ReadOptions) -> bool:
+    """Whether a column holds words, rather than numbers with a typo or a marker among them."""
+    if column.dtype.kind in "iufm":
+        return False
+    if column.dtype.kind in "bMc":
+        return True
+    numbers, bad = to_numbers(column, options)
+    digits = column[bad].iloc[:50].astype(str).str.match(r"\s*[-+<>~$€£(]?\s*\d")
+    numeral = digits.any() and digits.all() and not looks_like_date(column[bad].iloc[0])
+    return bool(bad.any() and np.isnan(numbers).all() and not numeral)
+
+
 def require_numbers(
     column: pd.Series, options: ReadOptions, where: Callable[[int], str]
 ) -> np.ndarray:
     """`column` as float64 (N,), or an error that names the first cell that is no number."""
     numbers, bad = to_numbers(column, options)
+    if bad.any() and np.isnan(numbers).all():  # such as the state of a pump
+        numbers[bad] = column[bad].astype(str).str.strip().str.casefold().map(_SWITCHES)
+        bad &= np.isnan(numbers)
     if bad.any():
         cell = str(column.iloc[row := int(np.argmax(bad))]).strip()
         if negative := _NEGATIVE.fullmatch(cell):  # as accountants and some loggers write them

@@ -1,5 +1,6 @@
 """Find the table in a sample of a file's lines: its delimiter, header, units and body."""
 
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -12,7 +13,9 @@ from hybrida.data.tables.lines import split_cells
 from hybrida.data.tables.numerals import looks_like_number, missing_words
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_UNIT = re.compile(r"[(\[].*[)\]]|.*[/°%].*|deg.*|[kcm]?m|k?g|s|K|h?Pa|UTC|units?|-|")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[/°%].*|deg.*|[kcm]?m|k?g|s|K|h?Pa|UTC|[yh]r|mo|dy|mn|sec|units?|-|"
+)
 _MISTYPED = re.compile(r"([^(\[]*[ <>~])?[-+]?\.?\d[^/]*")  # "about 6", "<0.1", "12 m"
 
 
@@ -30,6 +33,11 @@ class Outline:
 def is_datum(cell: str) -> bool:
     """Whether `cell` is a number, a date or a time of day, rather than a word."""
     return looks_like_number(cell) or looks_like_date(cell) or bool(CLOCK.fullmatch(cell))
+
+
+def are_units(row: list[str]) -> bool:
+    """Whether most cells of `row` look like units."""
+    return sum(bool(_UNIT.fullmatch(cell)) for cell in row) > len(row) / 2
 
 
 def find_delimiter(lines: list[str], options: ReadOptions) -> str:
@@ -58,7 +66,8 @@ def find_delimiter(lines: list[str], options: ReadOptions) -> str:
         return "\t" if unquoted_commas else ","
     # A header of the same width speaks for a delimiter. Commas and spaces also occur inside
     # cells, so the others win a near tie.
-    likely = [delimiter for delimiter in scores if delimiter in headed] or list(scores)
+    prose = scores.get(" ", 0) < max(scores.values()) / 2  # any sentence passes for such a header
+    likely = [d for d in scores if d in headed and not (d == " " and prose)] or list(scores)
     best = max(scores[delimiter] for delimiter in likely)
     return next(delimiter for delimiter in likely if scores[delimiter] >= 0.8 * best)
 
@@ -80,11 +89,15 @@ def find_outline(rows: dict[int, list[str]], options: ReadOptions) -> Outline:
         names, start = rows[header], header + 1
         if start in sample.above and sample.is_units(start):
             units, start = rows[start], start + 1
+        below = start
+        while start in sample.above and start < below + 2 and sample.describes_columns(start):
+            start += 1
     if len(names) == sample.width - 1 > 0:  # R leaves the row names out of its header
         trailing = all(rows[index][-1] == "" for index in sample.clean)
         names = [*names, ""] if trailing else ["", *names]
     stop = sample.footer()
-    outside = [i for i in rows if i != header and not start - bool(units) <= i < stop]
+    used = () if header is None else range(header, header + 1 + bool(units))
+    outside = [i for i in rows if i not in used and not start <= i < stop]
     return Outline(
         range(start, stop), sample.width, names, units, [i for i in outside if any(rows[i])]
     )
@@ -132,8 +145,7 @@ class _Sample:
         def merit(index: int) -> tuple[bool, bool, bool, int]:
             row = self.rows[index]
             typo = any(map(_MISTYPED.fullmatch, self.words[index]))
-            units = sum(bool(_UNIT.fullmatch(cell)) for cell in row) > len(row) / 2
-            return _names_time(row) and len(row) >= self.width, not typo, not units, index
+            return _names_time(row) and len(row) >= self.width, not typo, not are_units(row), index
 
         best = max(filter(self.could_name, self.above), key=merit, default=None)
         return self.clean[0] if best is None and self.numbers_its_columns() else best
@@ -149,9 +161,12 @@ class _Sample:
         return len(words) >= max(needed - unnamed, len(self.data[index]) + 1)
 
     def numbers_its_columns(self) -> bool:
-        """Whether the first row is 0, 1, 2, ...: how pandas names columns that have no names."""
+        """Whether the first row is of years, or 0, 1, 2, ... as pandas heads nameless columns."""
         row, *others = (self.rows[index] for index in self.clean)
         indexed = row[0] == ""
+        years = [cell for cell in row if re.fullmatch(r"(1[89]|20)\d\d", cell)]
+        if not is_datum(row[0]) and len(years) > 3 and len(years) == len(self.data[self.clean[0]]):
+            return all(int(b) - int(a) == 1 for a, b in itertools.pairwise(years))
         counting = row[indexed:] == [str(number) for number in range(len(row) - indexed)]
         fractions = any("." in cell for other in others for cell in other[1:])
         return counting and len(row) > 1 and (indexed or fractions)
@@ -159,6 +174,12 @@ class _Sample:
     def is_units(self, index: int) -> bool:
         numbers = self.data[index] & self.numeric
         return not numbers and not all(map(_MISTYPED.fullmatch, self.words[index]))
+
+    def describes_columns(self, index: int) -> bool:
+        """Whether a further line of the header gives formats or statistics, as a logger's does."""
+        row = self.rows[index]
+        formats = all(re.fullmatch(r"\d+[sdn]", cell) for cell in row)
+        return formats or bool(self.words[index] and not re.search(r"\d", "".join(row)))
 
     def is_row(self, index: int) -> bool:
         """Whether a line above the clean rows is data too, though mistyped or all missing."""
@@ -169,9 +190,13 @@ class _Sample:
     def footer(self) -> int:
         """The first line of the remarks or totals below the table, or the line after the last."""
         stop = max(self.rows) + 1
-        for index in (index for index in reversed(self.rows) if index > self.clean[-1]):
+        # In a long table, "mean" may well name a variable.
+        labels = {cell for index in self.clean[:-1] for cell in self.rows[index][:2]}
+        for index in (index for index in reversed(self.rows) if index > self.clean[0]):
             row = self.rows[index]
-            if self.data[index] and not any(map(_TOTAL.fullmatch, row[:2])):
+            total = any(_TOTAL.fullmatch(cell) and cell not in labels for cell in row[:2])
+            remark = stop <= max(self.rows) and len(row) < self.width / 2
+            if (self.data[index] or index <= self.clean[-1]) and not (total or remark):
                 break
             if any(cell.casefold() not in self.blanks for cell in row):
                 stop = index

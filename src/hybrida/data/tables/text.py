@@ -13,7 +13,7 @@ from hybrida.data.names import PLACES, finder, meaning, some
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.tables.lines import is_comment, split_cells, split_lines
 from hybrida.data.tables.numerals import find_decimal
-from hybrida.data.tables.structure import find_delimiter, find_outline, is_datum
+from hybrida.data.tables.structure import are_units, find_delimiter, find_outline, is_datum
 
 SAMPLE = 200  # lines looked at closely from the top, and as many again from all over the file
 
@@ -52,11 +52,9 @@ def parse_table(text: str, options: ReadOptions) -> TextTable:
     if not options.header and outline.body.start > kept[:count][-1]:
         raise InputError("The table starts far down. Set data.header to the line of its names.")
 
-    header = outline.header
-    if not header and options.header is not False and is_comment(above := lines[min(body) - 1]):
-        row = split_cells(_uncommented(above), delimiter)  # as numpy.savetxt writes its header
-        if min(body) and len(row) == outline.width and all(row) and not any(map(is_datum, row)):
-            header = row
+    header, units = outline.header, outline.units
+    if not header and options.header is not False:
+        header, units = _commented_header(lines[: min(body)], delimiter, outline.width)
     if delimiter == "," and outline.width == 2 and not all(header or [""]):
         _refuse_split_decimals(body, options)
     numbered = ((index + 1, cell) for index, row in body.items() for cell in row)
@@ -75,7 +73,20 @@ def parse_table(text: str, options: ReadOptions) -> TextTable:
         and not all(map(str.strip, lines[rows[0] : rows[-1]]))
     ):
         notes.append("skipped blank lines; set data.missing=blank if they are gaps")
-    return TextTable(frame, outline.units, decimal, notes)
+    return TextTable(frame, units, decimal, notes)
+
+
+def _commented_header(above: list[str], delimiter: str, width: int) -> tuple[list[str], list[str]]:
+    """The names and units in the comments just `above` a table, where numpy.savetxt puts them."""
+    found: list[list[str]] = []
+    for line in [line for line in above if line.strip()][:-3:-1]:
+        row = split_cells(_uncommented(line), delimiter)
+        if not is_comment(line) or len(row) != width or not all(row) or any(map(is_datum, row)):
+            break
+        found.append(row)
+    if len(found) == 2 and are_units(found[0]):
+        return found[1], found[0]
+    return found[0] if found else [], []
 
 
 def _uncommented(line: str) -> str:
