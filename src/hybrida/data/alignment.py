@@ -34,7 +34,8 @@ def with_inputs(record: Record, given: Record, options: ReadOptions) -> Record:
     if (axis.zone is None) != (given.time_axis.zone is None):
         remarks.append("only one source names its time zone; the other's times were taken as UTC")
     gaps = _Gaps(given.source, columns, periods, options.max_input_gap)
-    series, parts, placed, dropped = {}, [], [], 0
+    parts: list[np.ndarray] = []
+    series, placed, dropped = {}, [], 0
     for (label, rows), (own, other), drive in zip(axis.episodes, pairs, drives, strict=True):
         stamps, at = _merge_times(own, other, base)
         require_memory(
@@ -52,7 +53,7 @@ def with_inputs(record: Record, given: Record, options: ReadOptions) -> Record:
         if given.time_axis.labels is None and label is not None:  # the past is another episode's
             first = max(first, at[0])
         inside = (at >= first) & (at < stop)
-        placed.append(np.where(inside, at - first + sum(map(len, parts)), -1))
+        placed.append(np.where(inside, at - first + sum(len(part) for part in parts), -1))
         dropped += int((~inside).sum())
         series[label] = (stamps[first:], known[first:])
         parts.append(stamps[first:stop])
@@ -251,7 +252,7 @@ class _Gaps:
             _unwrapped(values, self.periods),
             np.full_like(values, np.nan),
         )
-        for column in np.flatnonzero(np.isnan(values).any(0)):
+        for column in np.flatnonzero(np.isnan(values).any(0)).tolist():
             known, holes = (
                 np.flatnonzero(np.isnan(values[:, column]) == side) for side in (False, True)
             )
@@ -271,7 +272,7 @@ class _Gaps:
         of the rows that have all inputs, up to the `end` of the observations' file.
         """
         limit = self._limit(len(values))
-        for column in np.flatnonzero(np.isnan(values[start:stop]).any(0)):
+        for column in np.flatnonzero(np.isnan(values[start:stop]).any(0)).tolist():
             known = np.flatnonzero(~np.isnan(values[:, column]))
             if len(known):
                 for edge, nearest in (

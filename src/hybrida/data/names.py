@@ -46,7 +46,7 @@ def role_of(variable: Any, name: str | None = None) -> str:
         for key in ("units", "standard_name"):
             if folded(attrs.get(key)) in map(folded, coordinate_criteria[axis][key]):
                 return role
-    vertical = coordinate_criteria["vertical"] | {"axis": ("Z",)}
+    vertical = {**coordinate_criteria["vertical"], "axis": ("Z",)}
     if getattr(variable, "dims", None) == (variable.name,) and any(
         folded(attrs.get(key)) in map(folded, vertical[key])
         for key in ("axis", "positive", "standard_name")

@@ -252,10 +252,8 @@ class Record:
             if forcing and len(axis.stamps) > len(rows):
                 notes.append("held each input over the run's rows that the file skips")
             spelt = dict(zip(layout["names"], record.names, strict=True))
-            bounds, angles = (
-                {spelt.get(name, name): kind(*each) for name, each in layout.get(key, {}).items()}
-                for key, kind in (("bounds", Range), ("angles", Angle))
-            )
+            bounds = {spelt.get(n, n): Range(*x) for n, x in layout.get("bounds", {}).items()}
+            angles = {spelt.get(n, n): Angle(*x) for n, x in layout.get("angles", {}).items()}
             record = replace(record.onto(axis, rows), forcing=forcing, notes=tuple(notes))
             return replace(record, bounds=bounds, angles=angles)._within_bounds()
 
