@@ -87,8 +87,13 @@ def is_mapped(tensor: Tensor) -> bool:
     return plain(tensor).ndim > tensor.ndim
 
 
-def values_of(tensor: Tensor) -> list[float]:
-    """All the values that `tensor` stands for, flat."""
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """All the values that `tensor` stands for, in float64, even inside a `torch.func` transform."""
     values = plain(tensor)
     with torch._C._DisableFuncTorch():
-        return values.detach().flatten().tolist()
+        return values.detach().cpu().double().numpy()
+
+
+def values_of(tensor: Tensor) -> list[float]:
+    """The same, flat."""
+    return to_numpy(tensor).ravel().tolist()

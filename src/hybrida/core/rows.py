@@ -117,6 +117,10 @@ class Rows:
         columns, spacing = {k: _back_filled(part) for k, part in parts.items()}, None
         if "times" in columns:
             given = columns.pop("times")
+            if belief and earlier:
+                again = given[..., earlier - 1, :] == given[..., earlier, :]
+                seen = ~self.y[..., 0, :].isnan().all(-1, keepdim=True)
+                _refuse(again & seen, "times repeat the state's last time at", _ONCE, start)
             t = given.double()
             dt = torch.cat([t.diff(dim=-2), torch.zeros_like(t[..., :1, :])], -2)
             _refuse((dt < 0)[..., 0], "times run backwards after", "Sort them.", start - earlier)
@@ -164,7 +168,8 @@ class Rows:
             masked = parts["times"].masked_fill(padding.unsqueeze(-1), torch.nan)
             parts["times"] = _forward_filled(masked)
             repeated = torch.nn.functional.pad(parts["times"][..., 0].diff() == 0, (1, 0))
-            padding = padding | (ended & repeated)
+            padding = padding | _until_the_end(ended & repeated)
+            _refuse(repeated & ~padding, "times repeat at", _ONCE)
         elif self.inputs is not None:
             padding = _until_the_end(ended & self.inputs.isnan().all(-1))
             padding = padding & ~padding.reshape(-1, len(self)).all(0)
@@ -188,6 +193,11 @@ class Rows:
 _PADDING = (
     "Fill the gap: a forecast needs them too. NaN is allowed only as the padding of a batch entry "
     "that is shorter than the others, where y is NaN as well."
+)
+
+_ONCE = (
+    "Give each time one row, with what was measured together side by side in y. If the times were "
+    "distinct, float32 has rounded them: give them in float64."
 )
 
 

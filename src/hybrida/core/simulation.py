@@ -1,5 +1,6 @@
 """Running a model forward: free forecasts, and the truth and observations of twin experiments."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,6 +13,7 @@ from torch import Tensor
 from hybrida.core.arrays import as_tensor, is_mapped, plain
 from hybrida.core.covariance import TimeVarying
 from hybrida.core.errors import DivergenceError, InputError, check_count
+from hybrida.core.in_place import Copier
 from hybrida.core.probe import probe
 from hybrida.core.rows import Rows
 from hybrida.core.stepping import NativeSteps, step_columns
@@ -35,17 +37,17 @@ def rollout(
 
     Args:
         step: `step(x, time)` advances one row, as `StateSpace.step` does. It may also be a model
-            itself, such as an `ODE`, or a function that names `inputs`, `t` or `dt`.
+            itself: an `ODE`, or any module or function that could be a system's `dynamics`.
         times: The number T of rows, or their times (..., T).
         inputs: The inputs (..., T, k) of each row. Their batch axes, and those of `times`, are the
             first axes of `x`; members may follow.
         compile: Run a small model's steps as generated C, or warn why not. With "auto", do so only
             where that is faster, and warn of nothing.
     """
-    x = as_tensor(x, "x") if not isinstance(x, Tensor) else x
+    x = as_tensor(x, "x")
     owner, takes, timeline = getattr(step, "__self__", None), Arguments.of(step), None
     system = owner if isinstance(owner, StateSpace) and step == owner.step else None
-    is_model = hasattr(step, "row_arguments")
+    is_model = hasattr(step, "row_arguments") or not _takes_row_number(step)
     if inputs is None and _is_count(times) and not is_model:
         count = times
     else:
@@ -69,10 +71,21 @@ def rollout(
         except CannotCompile as refusal:
             if compile != "auto":
                 warnings.warn(f"rollout runs uncompiled: {refusal}.", stacklevel=2)
+    if not is_model and not str(getattr(step, "__module__", "")).startswith("hybrida."):
+        step = partial(Copier(), step)
     states = [x]
     for time in range(start, start + count - 1):
         states.append(step(states[-1], time if timeline is None else timeline[time]))
     return torch.stack(states, dim=-2)
+
+
+def _takes_row_number(step: Callable[..., Tensor]) -> bool:
+    """Whether `step` is called as `step(x, time)`, unlike a model such as `step(x, dt=0.1)`."""
+    try:
+        signature = inspect.signature(getattr(step, "forward", step))
+        return not signature.bind(None, 0).arguments.keys() & {"inputs", "dt"}
+    except (TypeError, ValueError):
+        return False
 
 
 def _is_count(times: Any) -> bool:
@@ -157,5 +170,6 @@ def simulate(
     if isinstance(noise := system.obs_noise, TimeVarying):
         y = y.masked_fill(noise.unknown[:count], torch.nan)
     if blank.times is not None:
-        y = y.masked_fill(as_tensor(times, "times").to(y.device).isnan().unsqueeze(-1), torch.nan)
+        stands = torch.nn.functional.pad(blank.times.diff() == 0, (1, 0)) | blank.times.isnan()
+        y = y.masked_fill(stands.unsqueeze(-1), torch.nan)
     return truth, y

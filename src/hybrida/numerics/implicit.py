@@ -15,7 +15,7 @@ from hybrida.numerics.cost import Cost, copies
 from hybrida.numerics.curvature import Curvature, Primal, expand
 from hybrida.numerics.derivatives import Function, Linearisation, pull_back, value_and_jacobian
 from hybrida.numerics.matrices import cholesky, identity
-from hybrida.numerics.transforms import NoDerivative, in_torch_func
+from hybrida.numerics.transforms import NoDerivative
 
 HESSIANS = ("exact", "gauss_newton")
 
@@ -49,11 +49,6 @@ def attach_gradient(
     The gradient reaches everything that the misfit closes over. With `hessian="gauss_newton"` it
     is cheaper, and inexact for a nonlinear misfit. `dense` and `dual` are as in `GaussNewton`.
     """
-    if in_torch_func():
-        raise NotImplementedError(
-            "torch.func cannot pass through a variational method's search. Use "
-            "torch.autograd.grad for a gradient, and leading batch axes in place of vmap."
-        )
     control = control.detach()
     if not torch.is_grad_enabled() or not cost.misfit(control.unsqueeze(-2)).requires_grad:
         return control

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import to_numpy
 from hybrida.core.geometry.points import Points
 
 
@@ -40,7 +41,7 @@ def neighbours(
 
 def _wrap(points: Tensor, box: np.ndarray) -> np.ndarray:
     """`points` (k, d) with each periodic coordinate brought into [0, period)."""
-    array = points.detach().cpu().double().numpy()
+    array = to_numpy(points)
     period = np.where(box > 0, box, 1)
     # Twice, because the remainder of a tiny negative number rounds to the period itself.
     return np.where(box > 0, array % period % period, array)

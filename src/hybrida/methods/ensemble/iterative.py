@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import plain
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
@@ -153,7 +154,7 @@ class IEnKS(Windowed):
             else:
                 unknowns = prior + domains.join(domains.split(anomalies(prior)) @ mixture.mT)
             states = trajectory(unknowns)
-            if not done.is_meta and done.all():
+            if not done.is_meta and plain(done).all():
                 break
 
         assert evidence is not None

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import plain
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.methods.inverse.method import InverseMethod, Outcome
 from hybrida.methods.inverse.problem import InverseProblem
@@ -89,7 +90,7 @@ class EnRML(InverseMethod):
             cost = costs.mean(point.weights, point.predicted, valid)
             converged = point.promise <= self.tolerance * cost
             stopped = converged | (share < _LEAST_SHARE * self.step)
-            if stopped.all():
+            if plain(stopped).all():
                 break
         ensemble = costs.ensemble(point.weights)
         return Outcome(ensemble, valid, torch.stack(misfits, dim=-1), converged)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrida.core.arrays import as_tensor
+from hybrida.core.arrays import as_tensor, plain
 from hybrida.core.black_box import NO_GRADIENT, BlackBox, opaque
 from hybrida.core.covariance import Covariance, as_covariance
 from hybrida.core.errors import DivergenceError, InputError
@@ -51,7 +51,7 @@ class InverseProblem:
         after = ValidMembers(alive & finite_rows(predicted.square()))
         if predicted.requires_grad and not isinstance(self.forward, BlackBox):
             # Masking cannot keep a failed run's NaN out of the gradient, so it must not be run.
-            while not torch.equal(after.alive, alive):
+            while plain(after.alive != alive).any():
                 alive, predicted = after.alive, self._run(x, after)
                 after = ValidMembers(alive & finite_rows(predicted.square()))
         if self.progress is not None:
@@ -114,8 +114,8 @@ def finite_rows(rows: Tensor) -> Tensor:
 
 def check_progress(good: Tensor, what: str, remedy: str) -> None:
     """Raise for the first problem of the batch that is not `good` (...)."""
-    if not good.all():
-        entry = tuple((~good).nonzero()[0].tolist())
+    if not plain(good).all():
+        entry = tuple(plain(~good).nonzero()[0].tolist())
         raise DivergenceError(f"{what}{f' in batch entry {entry}' if entry else ''}. {remedy}")
 
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import plain
+
 
 class ValidMembers:
     """The members marked in `alive` (..., members).
@@ -14,7 +16,7 @@ class ValidMembers:
     def __init__(self, alive: Tensor) -> None:
         self.alive = alive
         self.count = alive.sum(-1)
-        self.complete = bool(alive.all())  # the usual case then makes no masked copies
+        self.complete = bool(plain(alive).all())  # the usual case then makes no masked copies
 
     def mask(self, rows: Tensor) -> Tensor:
         """`rows` (..., members, k), with zero for the failed."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hybrida.core.arrays import plain
 from hybrida.core.covariance import Covariance, Diagonal, Scaled
 from hybrida.core.errors import InputError
 from hybrida.core.observation import Observation
@@ -131,7 +132,7 @@ def has_exact_observations(run: Run) -> bool:
         noise, like = run.system.obs_noise, run.y[..., 0, :]
         rows = range(run.start, run.start + (run.y.shape[-2] if noise.varies else 1))
         least = torch.stack([noise.at(time).diagonal(like).amin() for time in rows]).amin()
-        return not least.is_meta and bool(least == 0)
+        return not least.is_meta and bool(plain(least == 0).any())
 
     return run.once("exact observations", look)
 

@@ -25,6 +25,7 @@ from hybrida.numerics.hamiltonian import Annealing, HybridMonteCarlo, Solver
 from hybrida.numerics.implicit import HESSIANS, attach_gradient
 from hybrida.numerics.least_squares import DENSE_LIMIT, GaussNewton
 from hybrida.numerics.random import normal
+from hybrida.numerics.transforms import in_torch_func
 
 T = TypeVar("T")
 
@@ -134,6 +135,11 @@ class Var4D(Windowed):
         return {"mean": ensemble} | controls.moved(values, anomalies(white))
 
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        if in_torch_func():
+            raise NotImplementedError(
+                "torch.func cannot pass through a variational method's search. Use "
+                "torch.autograd.grad for a gradient, and leading batch axes in place of vmap."
+            )
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.sampler is None):
             return super().assimilate(run, belief)
 
