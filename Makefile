@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+OLDEST ?= .venv-oldest
+TESTS ?= -n 2
 
-.PHONY: demo test test-all lint docs notebooks wheel install
+.PHONY: demo test test-all test-oldest lint docs notebooks wheel install
 
 demo: $(READY)
 	$(BIN)/hybrida compare experiment=lorenz96
@@ -13,6 +15,9 @@ test: $(READY)
 
 test-all: $(READY)
 	$(BIN)/pytest -q -n 2 -m ""
+
+test-oldest: $(OLDEST)/.ready
+	$(OLDEST)/bin/python -m pytest -q $(TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -34,4 +39,12 @@ install: $(READY)
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -c constraints.txt torch==2.13.0 -e ".[dev]"
+	touch $@
+
+# torch comes from conda-forge, which has a build without CUDA's gigabytes.
+$(OLDEST)/.ready: pyproject.toml tests/oldest.py
+	test -x $(OLDEST)/bin/pip || micromamba create -q -y -p $(abspath $(OLDEST)) -c conda-forge \
+		python=3.11 pip "pytorch-cpu=$$($(PYTHON) tests/oldest.py | sed -n 's/^torch==//p').0"
+	$(OLDEST)/bin/pip install -q $$($(PYTHON) tests/oldest.py) -e . \
+		hypothesis ipykernel nbclient pytest pytest-xdist
 	touch $@

@@ -134,3 +134,8 @@ def test_without_a_time_the_rows_are_consecutive(read_text):
 )
 def test_spellings_of_months(read_text, text, options):
     assert_array_equal(read_text(text, **options).times, pd.to_datetime(["2020-12", "2021-01"]))
+
+
+def test_dates_from_before_1678(read_text):
+    record = read_text("year,month,v\n1659,1,3\n1659,2,4\n1659,4,7\n")
+    assert_array_equal(record.times, np.arange("1659-01", "1659-05", dtype="M8[M]"))

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import date
 
 import numpy as np
@@ -71,7 +72,13 @@ def parse_times(cells: np.ndarray, options: ReadOptions, where: Callable[[int], 
 
 
 def _to_dates(text: pd.Series, form: str) -> pd.Series:
-    return pd.to_datetime(text, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+    dates = pd.to_datetime(text, format=form, errors="coerce", utc=True).dt.tz_localize(None)
+    dates = dates.astype("M8[us]")
+    if form == "ISO8601" and dates.isna().any():  # pandas 2 reads only the years 1678 to 2261
+        far = text[dates.isna()].str.fullmatch(r"\d{4}-\d\d(-\d\d([T ][\d:.]+)?)?")
+        with suppress(ValueError):
+            dates[far.index[far]] = text[far.index[far]].to_numpy(str).astype("M8[us]")
+    return dates
 
 
 def compact_dates(numbers: np.ndarray) -> np.ndarray:
@@ -92,7 +99,7 @@ def _parse_dates(text: pd.Series, options: ReadOptions, name: Callable[[int], st
             return _to_dates(text, options.date_format)
         except (ValueError, re.error) as error:
             raise InputError(f"data.date_format is not a valid format: {error}") from None
-    dates = _to_dates(text, "ISO8601").astype("M8[us]")
+    dates = _to_dates(text, "ISO8601")
     if dates.notna().all():
         return dates
     text = _year_first(text, options.day_first, name)
