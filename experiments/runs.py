@@ -1,5 +1,6 @@
-"""Running `hybrida` jobs for a study. Finished jobs are kept, so a study can be resumed."""
+"""Running `hybrida` jobs for a study. One is reused until its code or its settings change."""
 
+import hashlib
 import json
 import math
 import os
@@ -12,7 +13,21 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+import hybrida
+from hybrida.workflow.config.presets import CONF
+
 OUTPUTS = Path("outputs/studies")
+
+
+def fingerprint(arguments: Sequence[str]) -> str:
+    """A hash of a job's `arguments`, the files that they name, and hybrida's code and configs."""
+    named = [Path(word.partition("=")[2].strip("'") or word) for word in arguments]
+    folders = (Path(hybrida.__file__).parent, CONF)
+    files = [p for f in folders for p in sorted(f.rglob("*")) if p.suffix in (".py", ".yaml")]
+    digest = hashlib.sha256(json.dumps([*arguments, torch.__version__]).encode())
+    for path in (*files, *filter(os.path.isfile, named)):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 def run_jobs(jobs: Mapping[str, Sequence[str]]) -> list[dict[str, float]]:
@@ -20,12 +35,15 @@ def run_jobs(jobs: Mapping[str, Sequence[str]]) -> list[dict[str, float]]:
 
     def run(name: str) -> dict[str, float]:
         out = OUTPUTS / name
-        if not (out / "report.html").exists():
+        stamp, key = out / "study.sha256", fingerprint(jobs[name])
+        if not (stamp.exists() and stamp.read_text() == key):
+            stamp.unlink(missing_ok=True)
             options = [f"out={out}", "overwrite=true", "tracker.mode=disabled"]
             command = [sys.executable, "-m", "hybrida", *jobs[name], *options]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
             if done.returncode:
                 raise RuntimeError(f"{name} failed:\n{done.stderr}")
+            stamp.write_text(key)
         metrics = json.loads((out / "metrics.json").read_text())
         return {key: math.inf if value is None else value for key, value in metrics.items()}
 

@@ -125,7 +125,7 @@ def test_a_heading_that_keeps_turning_wraps():
     heading = (7.0 * np.arange(200) + np.random.default_rng(0).normal(0, 1, 200)) % 360
     fitted = hd.train(pd.DataFrame({"heading": heading}), angles="heading", **LINEAR, **QUIET)
     found = fitted.assimilate(progress=False).heading
-    assert 0 <= found.min() and found.max() < 360
+    assert found.min() >= 0 and found.max() < 360
     assert np.abs((found - heading + 180) % 360 - 180).max() < 15
     assert fitted.metrics["learned/forecast_rmse"] < 20
 

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import hybrida as hd
-from hybrida.workflow import streaming
+from hybrida.workflow.prediction import streaming
 from hybrida.workflow.prediction.streaming import Stream
 from tests.methods.contract import bent
 from tests.methods.linear import Linear, seeded

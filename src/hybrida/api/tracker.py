@@ -2,22 +2,27 @@
 
 import functools
 import json
+import netrc
 import os
 import shutil
 import uuid
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec
 
 from hybrida.core.errors import check_choice
+from hybrida.data.options import listed
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.findings import Findings
 from hybrida.workflow.runs import console
 from hybrida.workflow.runs.folder import RunFolder
+from hybrida.workflow.runs.processes import environment
 
 P = ParamSpec("P")
 
 _POINTS = "wandb/curves.json"
+_SYNONYMS = {"dryrun": "offline", "run": "online"}
 
 
 def _tolerant(call: Callable[Concatenate[Any, P], None]) -> Callable[Concatenate[Any, P], None]:
@@ -34,12 +39,28 @@ def _tolerant(call: Callable[Concatenate[Any, P], None]) -> Callable[Concatenate
     return guarded
 
 
+def _logged_in() -> bool:
+    """Whether wandb would find a key, where otherwise it would stop to ask for one."""
+    if os.getenv("WANDB_API_KEY") or os.getenv("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    paths = [os.environ["NETRC"]] if os.getenv("NETRC") else ["~/.netrc", "~/_netrc"]
+    for path in paths:
+        with suppress(OSError, netrc.NetrcParseError):
+            # `wandb login` stores its key under this login, for whichever server it was given.
+            if any(
+                login == "user" for login, *_ in netrc.netrc(Path(path).expanduser()).hosts.values()
+            ):
+                return True
+    return False
+
+
 class Tracker:
     """One wandb run, kept inside the job's folder. It is closed at the end of a `with` block."""
 
     def __init__(self, folder: RunFolder) -> None:
-        spec, modes = folder.spec, ("offline", "online", "disabled")
-        self.mode = check_choice("tracker.mode", spec.tracker.mode, modes)
+        spec, mode = folder.spec, _SYNONYMS.get(folder.spec.tracker.mode, folder.spec.tracker.mode)
+        self.mode = check_choice("tracker.mode", mode, ("offline", "online", "disabled"))
+        self._environment = ExitStack()
         self.working = self.mode != "disabled"
         self.run: Any = None
         self._curves: set[str] = set()
@@ -53,29 +74,41 @@ class Tracker:
 
     @_tolerant
     def _start(self, spec: Spec, folder: RunFolder) -> None:
-        if self.mode == "offline":
-            os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
-        # Staged inside the folder, so that an offline run can be synced from another machine.
-        os.environ["WANDB_DATA_DIR"] = str(folder.path.resolve() / "wandb" / "data")
+        if self.mode == "online" and not _logged_in():
+            self.mode = "offline"
+            console.note(
+                "wandb has no key, so this run is tracked offline. To track online, run "
+                "`wandb login` or set WANDB_API_KEY."
+            )
+        offline = {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
+        staged = {"WANDB_DATA_DIR": str(folder.path.resolve() / "wandb" / "data")}
+        self._environment.enter_context(
+            environment(**staged, **offline if self.mode == "offline" else {})
+        )
         import wandb
 
         resumed = "wandb_id" in folder.manifest
         # wandb cannot reopen an offline run, so the broken one is written again under its id.
         for broken in folder.path.glob("wandb/offline-run-*") if self.mode == "offline" else ():
             shutil.rmtree(broken, ignore_errors=True)
-        folder.note(wandb_id=folder.manifest.get("wandb_id", uuid.uuid4().hex[:12]))
-        given = vars(spec.tracker)
+        # The jobs of one of Hydra's sweeps cannot share an id.
+        wanted = not (folder.path.parent / "multirun.yaml").exists() and os.getenv("WANDB_RUN_ID")
+        folder.note(wandb_id=folder.manifest.get("wandb_id", wanted or uuid.uuid4().hex[:12]))
+        given, tags = vars(spec.tracker), [*map(str, listed(spec.tracker.tags))]
+        if tags:  # wandb would add those of the environment
+            os.environ.pop("WANDB_TAGS", None)
         self.run = wandb.init(
             id=folder.manifest["wandb_id"],
             resume="allow" if resumed and self.mode == "online" else None,
             mode=self.mode,  # type: ignore[arg-type]
             dir=folder.path,
-            name=f"{spec.name}-{spec.seed}",
-            job_type=folder.manifest["verb"],
+            name=spec.tracker.name or os.getenv("WANDB_NAME") or f"{spec.name}-{spec.seed}",
+            tags=tags or None,
+            job_type=os.getenv("WANDB_JOB_TYPE") or folder.manifest["verb"],
             config=spec.tree(),
             reinit="create_new",
             settings=wandb.Settings(silent=True, console="off", login_timeout=1e-3),
-            **{key: given[key] for key in ("project", "entity", "group", "tags")},
+            **{key: given[key] for key in ("project", "entity", "group")},
         )
         for point in self._points.values() if self.mode == "offline" else ():
             self._log(*point)
@@ -121,7 +154,8 @@ class Tracker:
 
     def __exit__(self, failure: object, *details: object) -> None:
         complete, self.working = self.working and not failure, self.run is not None
-        self._finish(not complete)
+        with self._environment:
+            self._finish(not complete)
 
     @_tolerant
     def _finish(self, failed: bool) -> None:

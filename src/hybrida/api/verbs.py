@@ -166,7 +166,9 @@ def publish(
                 folder.note(method=class_name(findings.spec.method), bounds=sorted(findings.bounds))
                 tracker.results(findings)
                 console.table(findings.table())
-                console.say("\n\n".join([findings.conclusion, *findings.notes]))
+                console.say(
+                    "\n\n".join([f"{findings.conclusion}\n{findings.method}", *findings.notes])
+                )
                 console.say(f"\nResults: {console.short(folder.path)}")
                 console.say(f"Report: {console.short(folder.path / 'report.html')}")
         except BaseException as error:

@@ -1,5 +1,7 @@
 """The `hybrida` command. Help and lists answer at once; everything else is a Hydra job."""
 
+import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -29,7 +31,8 @@ usage: hybrida VERB [key=value ...] [Hydra's flags]
   list        experiments, models and methods, a line each
 
 After the verb: --cfg job shows every key, --multirun sweeps, --config-dir adds your own configs.
-hybrida --version prints the version."""
+hybrida --version prints the version. To complete keys with Tab: eval "$(hybrida -sc install=bash)"\
+"""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -39,6 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(USAGE)
     elif verb == "--version":
         print("hybrida", version("hybrida"))
+    elif verb in ("-sc", "--shell-completion"):
+        return _complete([verb, *rest])
     elif verb == "list":
         with presets.searching(presets.SearchPath(config_folders(rest))):
             print(presets.listing())
@@ -49,12 +54,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     elif verb in VERBS:
         from hybrida.app.launch import launch
 
+        if "WANDB_SWEEP_ID" in os.environ:  # by default its agent writes --key=value
+            rest = [re.sub(r"^--(?=[\w./]+=)(?!cfg=|package=|info=)", "", word) for word in rest]
         return launch(verb, rest)
     else:
         verbs = ", ".join(VERBS)
         print(f"error: {verb!r} is not a verb. Use {verbs}, gather or list.", file=sys.stderr)
         return 2
     return 0
+
+
+def _complete(arguments: Sequence[str]) -> int:
+    """Hydra's shell completion, which knows of no verbs."""
+    typed = re.match(r"\s*(\S+)\s*(\S*)(\s.*)?", os.environ.get("COMP_LINE", "hybrida"))
+    program, verb, keys = typed.groups() if typed else ("hybrida", "", None)
+    if arguments[-1].startswith("query="):
+        if keys is None or verb not in VERBS:
+            print(*(v for v in (*VERBS, "gather", "list") if keys is None and v.startswith(verb)))
+            return 0
+        os.environ["COMP_LINE"] = program + keys
+    from hybrida.app.launch import launch
+
+    return launch(verb if verb in VERBS else "train", arguments)
 
 
 def config_folders(arguments: Sequence[str]) -> tuple[Path, ...]:

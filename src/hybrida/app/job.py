@@ -1,6 +1,8 @@
 """From Hydra's config to the spec of one job, and on to its verb."""
 
+import json
 import logging
+import math
 import os
 import warnings
 from dataclasses import replace
@@ -22,12 +24,13 @@ from hybrida.offline.spec import ObservationSpec, UpdateSpec
 from hybrida.workflow.config import presets
 from hybrida.workflow.config.options import resolve
 from hybrida.workflow.config.specs import check_keys
+from hybrida.workflow.limits import TRAINING
 from hybrida.workflow.runs import console
 from hybrida.workflow.runs.folder import RunFolder
 
 
-def run(verb: str, config: DictConfig) -> None:
-    """Carry out `verb` as `config` says."""
+def run(verb: str, config: DictConfig) -> float | None:
+    """Carry out `verb` as `config` says. Returns its held-out loss, for a sweeper to minimise."""
     _quieten()
     about = HydraConfig.get()
     overrides, swept = list(about.overrides.task), about.mode == RunMode.MULTIRUN
@@ -38,19 +41,36 @@ def run(verb: str, config: DictConfig) -> None:
         check_keys(keys, UpdateSpec)
         if dated and config.resume:
             raise InputError("resume=true needs the folder to carry on in: give out=FOLDER.")
-        return update(
-            UpdateSpec(**keys | {"out": out, "data": ObservationSpec(**keys["data"])}), dated
-        )
+        update(UpdateSpec(**keys | {"out": out, "data": ObservationSpec(**keys["data"])}), dated)
+        return None
     given = [override.partition("=")[0].lstrip("+~") for override in overrides]
     sources = about.runtime.config_sources
     folders = tuple(Path(each.path) for each in sources if each.provider == "command-line")
     with presets.searching(presets.SearchPath(folders, _compose)):
         spec = replace(resolve(config, given), out=out)
+        if "WANDB_SWEEP_ID" in os.environ and not {"WANDB_MODE", "tracker.mode"} & {
+            *os.environ,
+            *given,
+        }:
+            spec = replace(spec, tracker=replace(spec.tracker, mode="online"))  # as its agent is
         if swept:
             requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
-            tracker = replace(spec.tracker, group=spec.tracker.group or Path(out).parent.name)
+            group = spec.tracker.group or os.environ.get("WANDB_RUN_GROUP") or Path(out).parent.name
+            tracker = replace(spec.tracker, group=group)
             spec = replace(spec, tracker=tracker, resume=spec.resume or requeued)
-        verbs.run(verb, spec, given, command=verbs.Command(overrides, dated, swept))
+        outcome = verbs.run(verb, spec, given, command=verbs.Command(overrides, dated, swept))
+    return _loss(verb, outcome, Path(out, "metrics.json"))
+
+
+def _loss(verb: str, outcome: verbs.Outcome | None, stored: Path) -> float | None:
+    """A loss that has seen no truth and no test row: a resumed job's is in its `stored` scores."""
+    if outcome is None and not stored.exists():
+        return None
+    metrics = outcome.findings.metrics if outcome else json.loads(stored.read_text("utf-8"))
+    score = "validation_loss" if verb in TRAINING else "one_step_nmse"
+    keys = [f"learned/{score}", *(key for key in metrics if key.endswith(f"/{score}"))]
+    found = [math.inf if metrics[key] is None else metrics[key] for key in keys if key in metrics]
+    return found[0] if found else None
 
 
 def _compose(group: str, name: str) -> Any:

@@ -23,7 +23,7 @@ from omegaconf import DictConfig, read_write
 from omegaconf.errors import ConfigKeyError, OmegaConfBaseException, ValidationError
 
 from hybrida.app import job, sweeps
-from hybrida.app.quoting import quoted, readable
+from hybrida.app.quoting import as_typed, quoted, readable
 from hybrida.core.errors import DivergenceError, InputError
 from hybrida.offline.spec import UpdateSpec
 from hybrida.workflow.config import presets
@@ -33,6 +33,7 @@ from hybrida.workflow.runs import console
 from hybrida.workflow.runs.processes import environment
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_TAKE_A_VALUE = ("--config-dir", "-cd")
 
 ConfigStore.instance().store("spec", schema(Spec))
 ConfigStore.instance().store("update_spec", schema(UpdateSpec))
@@ -59,13 +60,14 @@ def launch(verb: str, arguments: Sequence[str]) -> int:
     failed, (root, kind) = [], ("update", UpdateSpec) if verb == "update" else ("config", Spec)
 
     @hydra.main(config_path=str(presets.CONF), config_name=root, version_base="1.3")
-    def main(config: DictConfig) -> None:
+    def main(config: DictConfig) -> float | None:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             return _run_in_sweep(verb, config)
         try:
-            _run(verb, config)
+            return _run(verb, config)
         except JobFailed as failure:  # Hydra would announce it once more
             failed.append(failure)
+            return None
 
     argv, sys.argv = sys.argv, ["hybrida", *_with_quotes(arguments)]
     try:  # with this variable Hydra raises its errors, instead of printing them and leaving
@@ -77,26 +79,27 @@ def launch(verb: str, arguments: Sequence[str]) -> int:
 
 def _with_quotes(arguments: Sequence[str]) -> list[str]:
     pairs = zip(["", *arguments], arguments, strict=False)
-    return [this if last in ("--config-dir", "-cd") else readable(this) for last, this in pairs]
+    return [this if last in _TAKE_A_VALUE else readable(as_typed(this)) for last, this in pairs]
 
 
-def _run(verb: str, config: DictConfig) -> None:
+def _run(verb: str, config: DictConfig) -> float | None:
     with _reported():
-        job.run(verb, config)
+        return job.run(verb, config)
 
 
-def _run_in_sweep(verb: str, config: DictConfig) -> None:
+def _run_in_sweep(verb: str, config: DictConfig) -> float | None:
     """This may be another process, on another machine, so the outcome goes by way of the disk."""
     about = HydraConfig.get()
     sweep = Path(about.sweep.dir).resolve()
     console.say(f"\nJob {about.job.num}: {' '.join(about.overrides.task)}")
     try:
         with chdir(about.runtime.cwd):  # joblib may reuse a worker that began in another folder
-            _run(verb, config)
+            loss = _run(verb, config)
     except JobFailed as failure:
         sweeps.record(sweep, about.job.num, str(failure))
         raise SweepFailed(sweep) from None
     sweeps.record(sweep, about.job.num, "")
+    return loss
 
 
 def launch_gather(arguments: Sequence[str]) -> int:

@@ -11,6 +11,7 @@ from hybrida.workflow.runs import output
 
 INSTALL = {
     "joblib": 'pip install ".[joblib]", or pip install hydra-joblib-launcher',
+    "optuna": 'pip install ".[optuna]", or pip install hydra-optuna-sweeper',
     "submitit": 'pip install ".[slurm]", or pip install hydra-submitit-launcher',
 }
 
@@ -64,10 +65,10 @@ def failures(sweep: Path) -> str:
 
 
 def missing_launcher(config: str) -> str | None:
-    """How to install the launcher that Hydra's missing `config` belongs to, if any."""
+    """How to install the launcher or sweeper that Hydra's missing `config` belongs to, if any."""
     group, _, name = config.rpartition("/")
-    line = INSTALL.get(name.partition("_")[0]) if group == "hydra/launcher" else None
-    return line and f"This launcher is not installed. From hybrida's folder run {line}."
+    line = INSTALL.get(name.partition("_")[0]) if group.startswith("hydra/") else None
+    return line and f"This {group[6:]} is not installed. From hybrida's folder run {line}."
 
 
 def launcher_failure(error: Exception) -> str | None:

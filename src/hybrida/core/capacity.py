@@ -61,6 +61,8 @@ _AT_START = {
 
 def check_device(device: str) -> None:
     """Refuse a `device` that torch cannot use on this machine."""
+    if str(device).startswith("mps"):
+        raise InputError("device=mps has no float64, which the methods need. Use device=cpu.")
     try:
         torch.zeros(1, device=device)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

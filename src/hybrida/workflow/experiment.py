@@ -16,7 +16,7 @@ from hybrida.core.errors import InputError, check_count
 from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.data.labelled import error_covariance
-from hybrida.workflow import clock
+from hybrida.workflow import clock, fields
 from hybrida.workflow.config.specs import DataSpec, Spec
 from hybrida.workflow.runs import console
 from hybrida.workflow.stations import Layout, Network, Tracks, has_coordinates, regular_layout
@@ -84,6 +84,8 @@ class Experiment:
         if self.record.continuous and not covers_any_gap(system, self.summary):
             self.record.require_even()
         train, test = (replace(s, rows=taken_by(system, s.rows)) for s in (self.train, self.test))
+        if self.network is None:  # the test rows may fill cells that training took for land
+            test = replace(test, rows=replace(test.rows, y=fields.on_sea(system, test.y)))
         record = self.record if system.takes_inputs else replace(self.record, forcing=None)
         return replace(self, record=record, train=train, test=test)
 

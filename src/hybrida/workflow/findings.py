@@ -23,6 +23,7 @@ _HEADLINE = {
     "analysis_rmse": "analysis RMSE",
     "rmse_ratio": "over physical (95%)",
     "one_step_nmse": "one-step error / variance",
+    "analysis_misfit": "analysis misfit / variance",
     "forecast_rmse": "forecast RMSE",
     "horizon_nmse": "error / variance, all leads",
     "coverage": "in the 90% interval",
@@ -108,7 +109,7 @@ class Findings:
         several = any(len(v) > 1 for values in self.samples.values() for v in values.values())
         text = f"Assimilated with {name}, and scored on {experiment.tested_on}."
         if self.tail and any(word in name for word in ("Smoother", "EnKS")):
-            text += " Predictions use earlier rows only, so theirs are the filter's scores."
+            text += " Only its analysis uses later rows: its predictions are the filter's."
         return text + " ± is a standard error." * several
 
     @property

@@ -22,7 +22,7 @@ from hybrida.core.system import StateSpace
 from hybrida.data import Record, read
 from hybrida.learning.error_bars import ErrorBars
 from hybrida.workflow import fields
-from hybrida.workflow.config.build import TRUST, vet
+from hybrida.workflow.config.build import TRUST, class_name, vet
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.experiment import Experiment, counts_time, rows_of, taken_by
 from hybrida.workflow.runs import console
@@ -89,7 +89,9 @@ class StoredModel:
                 console.note(f"Your modules cannot be stored ({error}). Give them to Fitted.load.")
         own, job = self.spec.tree(), folder.spec.tree()
         keys = [k for k in ("surrogate", "system", "learner", "method") if own[k] != job[k]]
-        folder.note(tuning=own["tuning"], layout=self.layout, changes={k: own[k] for k in keys})
+        tuned = {key: value for key, value in own["tuning"].items() if key != "filter"}
+        folder.note(method=class_name(self.spec.method), tuning=tuned)
+        folder.note(layout=self.layout, changes={k: own[k] for k in keys})
 
     @classmethod
     def read(cls, path: str | Path, trust: bool = False, **objects: Any) -> "StoredModel":
@@ -104,7 +106,8 @@ class StoredModel:
                 f"{path} did not finish. Its model is whole, but was never scored. Repeat the "
                 "command that made it with resume=true."
             )
-        tree = spec.tree() | manifest.get("changes", {}) | {"tuning": manifest["tuning"]}
+        tree = spec.tree() | manifest.get("changes", {})
+        tree["tuning"] |= manifest["tuning"]
         if not trust:
             vet([tree["surrogate"], tree["system"]], path / "config.yaml")
             vet([tree["model"], tree["tuning"], tree["twin"]], path / "config.yaml", built=False)

@@ -10,6 +10,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from omegaconf import OmegaConf
+
 from hybrida.core.errors import InputError
 from hybrida.surrogates import Surrogate
 from hybrida.workflow.config.presets import search_path
@@ -20,7 +22,7 @@ Node = Any
 TUNED = re.compile(r"\$\{tuning\.(\w+)\}")
 TRUST = "If you trust this run, say so: trust=true, or from Python trust=True."
 
-_MARKS = ("_target_", "_partial_")
+_MARKS = ("_target_", "_partial_", "_convert_", "_recursive_", "_args_")
 _OURS = re.compile(r"hybrida\.((models|surrogates|learning)\.)?[A-Z]\w*")
 
 
@@ -41,21 +43,30 @@ def build(
         return node
     if "_object_" in node:
         return copy.deepcopy(objects[node["_object_"]])
-    arguments = {k: build(v, tuning, context, objects) for k, v in node.items() if k not in _MARKS}
+
+    def built(value: Node) -> Any:
+        if node.get("_recursive_", True):
+            return build(value, tuning, context, objects)
+        plain = node.get("_convert_", "none") != "none" or not isinstance(value, dict | list)
+        return copy.deepcopy(value) if plain else OmegaConf.create(value)
+
+    arguments = {key: built(value) for key, value in node.items() if key not in _MARKS}
     if "_target_" not in node:
         return arguments
     if arguments.get("half_width", 1) is None:  # a taper without a width is no taper
         return None
     target = _locate(node["_target_"])
+    positional = [*map(built, node.get("_args_", ()))]
     if node.get("_partial_"):
-        bound: Any = functools.partial(target, **arguments)
+        bound: Any = functools.partial(target, *positional, **arguments)
         bound.__name__ = target.__name__  # for messages
         return bound
-    if inspect.isfunction(target) and not arguments:
+    if inspect.isfunction(target) and not (arguments or positional):
         return target  # a plain function of the state, not a factory
     if context and inspect.isclass(target):
         owners = [target, Surrogate] if issubclass(target, Surrogate) else [target]
         names = {name for owner in owners for name in inspect.signature(owner).parameters}
+        names -= {*list(inspect.signature(target).parameters)[: len(positional)]}
         arguments = {name: context[name] for name in names & context.keys()} | arguments
         if issubclass(target, Surrogate):
             options = dict(context.get("surrogate", {}))
@@ -63,7 +74,7 @@ def build(
                 options["dt"] = interval / arguments.get("steps", 1)
             arguments = options | arguments
     try:
-        return target(**arguments)
+        return target(*positional, **arguments)
     except TypeError as error:
         raise InputError(f"Cannot make {node['_target_']} from its config: {error}.") from None
 

@@ -180,12 +180,13 @@ class TrackerSpec:
 
     Attributes:
         mode: offline, online or disabled.
-        project, entity, tags: As wandb has them.
+        project, entity, name, tags: As wandb has them. Its environment variables fill in the rest.
         group: None: a sweep's folder name.
     """
 
     mode: str = "${oc.env:WANDB_MODE,offline}"
-    project: str = "hybrida"
+    project: str = "${oc.env:WANDB_PROJECT,hybrida}"
+    name: str | None = None
     entity: str | None = None
     group: str | None = None
     tags: list[str] = field(default_factory=list)

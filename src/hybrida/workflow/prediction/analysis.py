@@ -170,17 +170,17 @@ def _scores(analysis: _Pass, experiment: Experiment) -> dict[str, float]:
         skip = experiment.burn_in if twin else min(experiment.burn_in, stream.rows // 10)
         scored.append(torch.arange(stream.rows) >= max(skip, len(analysis.streams) > 1))
     counted, centre = torch.cat(scored), None
-    sums, totals = torch.zeros(4, variables, dtype=torch.float64), {"unconverged": 0.0}
+    sums, totals = torch.zeros(5, variables, dtype=torch.float64), {"unconverged": 0.0}
     for block, part in analysis.parts():
         predicted, kept = part["_forecast"], counted[block]
         y = torch.tensor(analysis.record.values[block]).to(predicted).double()
         y = y.masked_fill(predicted.isnan() | part.get("rejected", False), torch.nan)
-        errors = experiment.departures(predicted, y)
-        y, errors = (v[kept].unflatten(-1, (variables, -1)) for v in (y, errors))
+        found = (y, *(experiment.departures(part[key], y) for key in ("_forecast", "")))
+        y, errors, misfits = (v[kept].unflatten(-1, (variables, -1)) for v in found)
         first: Tensor = y.nanmean((0, 2)).unsqueeze(-1)  # any typical value keeps the digits
         centre = first if centre is None else torch.where(centre.isnan(), first, centre)
         terms = [(~y.isnan()).double(), y - centre, (y - centre).square(), errors.square()]
-        sums += torch.stack([term.nansum((0, 2)) for term in terms])
+        sums += torch.stack([term.nansum((0, 2)) for term in (*terms, misfits.square())])
         rows = {
             "analysis_rmse": part["rmse"][kept] / counted.sum() if twin else None,
             "log_likelihood": part.get("log_likelihoods"),
@@ -189,13 +189,13 @@ def _scores(analysis: _Pass, experiment: Experiment) -> dict[str, float]:
         for key, values in rows.items():
             if values is not None:
                 totals[key] = totals.get(key, 0.0) + float(values.double().sum())
-    _, mean, square, error = sums / sums[0]
+    _, mean, square, error, misfit = sums / sums[0]
     variance = square - mean.square()
     least = 1e-12 * square + (0 if centre is None else 1e-28 * centre.squeeze(-1).square())
-    totals["one_step_nmse"] = float(
-        (error / variance.masked_fill(variance <= least, torch.nan)).nanmean()
-    )
+    variance = variance.masked_fill(variance <= least, torch.nan)
+    totals["one_step_nmse"] = float((error / variance).nanmean())
     if not twin:
+        totals["analysis_misfit"] = float((misfit / variance).nanmean())
         totals["forecast_rmse"] = float((sums[3].sum() / sums[0].sum()).sqrt())
         totals |= {k: float(v) for k, v in by_variable(error.sqrt(), experiment).items()}
     return totals

@@ -34,6 +34,7 @@ _PATIENCE = timedelta(days=30)
 _GRACE = 3
 """Seconds for which a follower keeps its error: most are the leader's too, to report once."""
 _LOST = ("closed by peer", "reset by peer", "Broken pipe")
+_INTERACTIVE_STEP = "4294967290"
 _FOLLOWER = "import sys; from hybrida.workflow.runs.processes import serve; serve(*sys.argv[1:])"
 
 
@@ -114,8 +115,10 @@ def given_place(asked: bool) -> Place | None:
         return Place(
             int(env["RANK"]), int(env["WORLD_SIZE"]), int(env.get("LOCAL_RANK", 0)), "env://"
         )
-    # Otherwise Slurm's tasks are jobs of their own.
-    if (size := int(env.get("SLURM_STEP_NUM_TASKS", 1))) > 1 and asked:
+    # Otherwise Slurm's tasks are jobs of their own. An interactive shell is one task, whatever
+    # the size of its allocation.
+    shell = "SLURM_PTY_PORT" in env or env.get("SLURM_STEP_ID") == _INTERACTIVE_STEP
+    if (size := int(env.get("SLURM_STEP_NUM_TASKS", 1))) > 1 and asked and not shell:
         from pytorch_lightning.plugins.environments import SLURMEnvironment
 
         first = SLURMEnvironment.resolve_root_node_address(env["SLURM_STEP_NODELIST"])
