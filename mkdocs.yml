@@ -29,8 +29,10 @@ nav:
       - Fields: fields.md
   - Your own work:
       - Your own data: data.md
+      - Real records: real-records.md
       - Your own model: own-model.md
-      - Configs, sweeps and wandb: configuration.md
+      - The command line: configuration.md
+      - Sweeps and wandb: tracking.md
       - Runs: runs.md
   - Scaling:
       - Speed: speed.md
