@@ -13,6 +13,7 @@ from hybrida.workflow.config import presets
 from hybrida.workflow.config.build import TUNED, Node, class_name
 from hybrida.workflow.config.specs import SECTIONS, Spec, Tree, keys_of
 
+_MOST_SMOOTHER_MEMBERS = 200
 _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 _CHECKED = {each: words for kind, words in _WORDS.items() for each in (kind, kind | None)}
 _OF_THIS_JOB = (
@@ -94,17 +95,23 @@ def with_method(spec: Spec, usual: Node = None) -> Spec:
     chosen, usual = spec.method, usual or (spec.learner or {}).get("method")
     usual = usual or option(spec, "method", spec.tuning.filter)
     if chosen is not None and chosen.get("smoother"):
-        chosen = _smoother(usual, chosen["lag"])
+        chosen = _smoother(usual, chosen["lag"], spec.tuning.members)
     return replace(spec, method=chosen or usual)
 
 
-def _smoother(method: Node, lag: int) -> Node:
+def _smoother(method: Node, lag: int | None, members: int) -> Node:
     name = class_name(method)
     schemes = {"EnKF": "enkf", "DEnKF": "denkf", "SerialEnKF": "serial", "EnKFN": "enkfn"}
     schemes |= {"ETKF": "etkf", "LETKF": "etkf", "EnsembleFilter": "own"}
     if any(word in name for word in ("Smoother", "EnKS", "4D", "Representer")):
         return method
     if "_target_" in method and name in schemes:
+        count = members if method.get("members") == "${tuning.members}" else method.get("members")
+        if method.get("localization") is None and isinstance(count, int):
+            # Chance correlations shrink a state's spread at each of its lag + 1 analyses.
+            most = _MOST_SMOOTHER_MEMBERS
+            enough = most if lag is None else min(count * (lag + 1), most)
+            method = method | {"members": max(count, enough)}
         return method | {"_target_": "hybrida.EnKS", "scheme": schemes[name], "lag": lag}
     if "_target_" in method and name in ("KalmanFilter", "SparseKalmanFilter"):
         return method | {"_target_": f"hybrida.{name.replace('Filter', 'Smoother')}"}
