@@ -64,7 +64,7 @@ class Observation:
             extra = filled, _normalisation(present, log_dets)
             for values, seen, scale, log_det, full, constant in zip(*series, *extra, strict=True):
                 observation = Observation(
-                    values, seen, Whitener(scale.mul, log_det), start, periods=periods
+                    values, seen, Whitener(scale.mul, log_det, True), start, periods=periods
                 )
                 observation._known.update(filled=full, normalisation=constant)
                 yield observation

@@ -177,3 +177,19 @@ def test_neighbours_are_sought_again_only_when_observations_move(moving, searche
     estimate = hd.LETKF(5, 1.0, hd.DistanceCutoff(1))(system, torch.ones(3, 1), generator=seeded())
     changed = (estimate.mean - estimate.forecast_mean)[-1].abs() > 1e-5
     assert len(calls) == searches and changed.nonzero().flatten().tolist() == [0, 19]
+
+
+@pytest.mark.parametrize("kind", [hd.EnKF, hd.DEnKF])
+def test_tapering_only_what_is_present_equals_tapering_all(kind):
+    y, var, results = draw(2, 3, 12, seed=1), (1 + draw(12).square()).requires_grad_(), []
+    y[0, :, ::2] = y[1, :, 4:] = torch.nan
+    for noise in (var, var.diag()):  # a matrix is not known to be independent
+        prior, method = (
+            hd.Gaussian(draw(12), 1.0),
+            kind(6, 1.1, hd.GaspariCohn(2.0, learn=True)),
+        )
+        system = hd.StateSpace(torch.sin, prior=prior, obs_noise=noise, geometry=hd.Ring(12))
+        estimate = method(system, y, generator=seeded())
+        total = estimate.mean.sin().sum() + estimate.log_likelihood.sum()
+        results.append((estimate.var, torch.autograd.grad(total, [var, *method.parameters()])))
+    assert_close(*results)

@@ -26,11 +26,12 @@ class Whitener(NamedTuple):
     """The inverse square root of a covariance from which some entries were deleted.
 
     `apply` maps rows (..., k, m) to rows of unit covariance, with zero at the deleted entries.
-    `log_det` (...) is that of the entries kept.
+    `log_det` (...) is that of the entries kept. If they are `independent`, it only scales each.
     """
 
     apply: Callable[[Tensor], Tensor]
     log_det: Tensor
+    independent: bool = False
 
 
 class Covariance(nn.Module):
@@ -126,7 +127,7 @@ def diagonal_scales(var: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
 def diagonal_whitener(var: Tensor, present: Tensor) -> Whitener:
     """The whitener of independent errors with variances `var` (..., m)."""
     scale, log_det = diagonal_scales(var, present)
-    return Whitener(lambda rows: rows * scale, log_det)
+    return Whitener(lambda rows: rows * scale, log_det, independent=True)
 
 
 class Diagonal(Covariance):

@@ -18,6 +18,7 @@ from hybrida.numerics.gram import IdentityPlusGram
 from hybrida.numerics.matrices import identity, solve_positive
 from hybrida.numerics.random import Randomness, normal
 from hybrida.numerics.samples import centred
+from hybrida.numerics.transforms import readable
 
 
 def enkf_analysis(
@@ -125,16 +126,14 @@ def increments(
     state = anomalies(ensemble)
     observed = state if predicted is ensemble else anomalies(predicted)
     observed, departures = observed.double() * scale, departures.double()
-    departure = departures.mean(-2, keepdim=True)
     if tapers is not None:
-        among = observed.mT @ observed
-        cross = among if predicted is ensemble else state.mT.double() @ (observed * scale)
-        cross = observation.whiten(cross * tapers.for_columns(state.shape[-1]))
-        among = observation.whiten(observation.whiten(among * tapers.observed).mT)
-        solved, log_det = solve_positive(identity(m, among) + among, departures)
-        squares = (solved.mean(-2, keepdim=True) * departure).sum((-2, -1))
-        return (solved @ cross.mT).to(state.dtype), observation.log_density(squares, log_det)
-    spread = observation.whiten(observed)
+        weights = tapers.for_columns(state.shape[-1]).mT, tapers.observed
+        cross, among, departures = _tapered(state, observed, departures, observation, *weights)
+        solved, log_det = solve_positive(identity(among.shape[-1], among) + among, departures)
+        squares = torch.linalg.vecdot(solved.mean(-2), departures.mean(-2))
+        increment = (solved @ cross).to(state.dtype) * scale
+        return increment, observation.log_density(squares, log_det)
+    spread, departure = observation.whiten(observed), departures.mean(-2, keepdim=True)
     if members <= m:
         gain, log_det = solve_positive(identity(members, spread) + spread @ spread.mT, spread.mT)
     else:
@@ -142,6 +141,36 @@ def increments(
         gain = gain.mT
     squares = ((departure - departure @ gain @ spread) * departure).sum((-2, -1))
     return chain(departures, gain * scale, state), observation.log_density(squares, log_det)
+
+
+def _tapered(
+    state: Tensor,
+    observed: Tensor,
+    departures: Tensor,
+    observation: Observation,
+    cross: Tensor,
+    among: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The whitened products of `observed` with `state` and with itself, times their tapers.
+
+    They are (..., p, n) and (..., p, p), and come with the `departures` (..., r, p). Where the
+    errors are independent, the p observations leave out what is missing.
+    """
+    state, present = state.double(), observation.present
+    if not observation.whitener.independent:
+        cross = observation.whiten(state.mT @ observed * cross.mT).mT
+        among = observation.whiten(observation.whiten(observed.mT @ observed * among).mT)
+        return cross, among, departures
+    observed = observation.whiten(observed)
+    if readable(present) and 0 < (most := int(present.sum(-1).max())) < 0.8 * present.shape[-1]:
+        # A batch is padded to its fullest row with missing entries, which whitening has made zero.
+        kept = (~present).argsort(stable=True)[..., :most]
+        observed, departures = (
+            x.gather(-1, kept.unsqueeze(-2).expand(*x.shape[:-1], -1))
+            for x in (observed, departures)
+        )
+        cross, among = cross[kept], among.take(kept.unsqueeze(-1) * len(among) + kept.unsqueeze(-2))
+    return observed.mT @ state * cross, observed.mT @ observed * among, departures
 
 
 def chain(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
