@@ -83,11 +83,30 @@ def test_a_given_step_averages_finer_inputs():
 
 def test_a_reading_with_a_time_of_day_goes_to_the_nearest_row():
     dips = HEADS.iloc[[3, 11, 30, 41]]
-    record = read(
-        dips.set_axis(dips.index + pd.to_timedelta([9, 7.3, 10.1, 8], "h")), inputs_path=RAIN
-    )
+    dips = dips.set_axis(dips.index + pd.to_timedelta([9, 7.3, 10.1, 8], "h"))
+    exact = read(dips, inputs_path=RAIN, step="uneven")
+    assert_array_equal(exact.times, DAYS[:42].union(dips.index))
+    record = read(dips, inputs_path=RAIN)
     assert_array_equal(np.flatnonzero(~np.isnan(record.values)), [3, 11, 30, 41])
     assert "moved observations" in record.summary()
+
+
+@pytest.mark.parametrize("seen", ["fine", "coarse", "uneven"])
+@pytest.mark.parametrize("driven", ["fine", "coarse", "uneven"])
+def test_on_any_two_time_axes_a_row_has_the_latest_input(seen, driven):
+    rng = np.random.default_rng(0)
+
+    def times(kind, start, stop):
+        step = {"fine": 1.0, "coarse": 4.0}.get(kind)
+        return np.arange(start, stop, step) if step else np.sort(rng.uniform(start, stop, 40))
+
+    t, u = times(seen, 20, 50), times(driven, 0, 100)
+    record = read({"t": t, "x": t}, inputs_path={"t": u, "u": u})
+    observed = ~np.isnan(record.values[:, 0])
+    assert_allclose(record.times[observed], t)
+    assert_allclose(record.values[observed, 0], t)
+    for part in (record, record.future(3)):
+        assert_allclose(part.inputs[:, 0], u[np.searchsorted(u, part.times, "right") - 1])
 
 
 def test_uneven_inputs_and_observations_keep_all_their_times():

@@ -30,7 +30,7 @@ def with_inputs(record: Record, given: Record, options: ReadOptions) -> Record:
     pairs = [
         (own, given.time_axis.take(rows)) for own, rows in zip(axis.split(), drives, strict=True)
     ]
-    base, remarks = _choose_rows(pairs, options.step not in (None, "uneven"))
+    base, remarks = _choose_rows(pairs, options.step)
     if (axis.zone is None) != (given.time_axis.zone is None):
         remarks.append("only one source names its time zone; the other's times were taken as UTC")
     gaps = _Gaps(given.source, columns, periods, options.max_input_gap)
@@ -146,12 +146,16 @@ def _differences(names: list[str]) -> list[str]:
     return [" ".join(without(each, common)) for each in words]
 
 
-def _choose_rows(pairs: Sequence[tuple[TimeAxis, TimeAxis]], fixed: bool) -> tuple[str, list[str]]:
+def _choose_rows(
+    pairs: Sequence[tuple[TimeAxis, TimeAxis]], given_step: float | str | None
+) -> tuple[str, list[str]]:
     """Whose times make the rows: "observations", "inputs" or "both"; and notes on what that does.
 
     `pairs` has the axes of the observations and the inputs of each episode.
     """
-    own, other = pairs[0]
+    if given_step == "uneven":
+        return "both", []
+    (own, other), fixed = pairs[0], given_step is not None
     step = describe_step(other.step, other.unit)
     if not other.uneven and other.step is not None and not fixed:
         spots = [theirs.position(ours.stamps) for ours, theirs in pairs]
