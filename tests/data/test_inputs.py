@@ -177,6 +177,9 @@ BAD = {
     "heads.csv: 'rain' is an input, but is also": lambda files: files(
         RAIN.join(HEADS), inputs="rain", variables=["head", "rain"]
     ),
+    "heads.csv: 'head' is an input, but is also": lambda files: files(
+        HEADS, RAIN, inputs=["rain", "head"]
+    ),
     "rain.csv: The inputs have numbers for times, but heads.csv has dates": lambda files: files(
         HEADS, RAIN.set_axis(range(60)).rename_axis("t")
     ),

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from hybrida.core.errors import InputError
 from hybrida.data.alignment import with_inputs
 from hybrida.data.files import matching, naming
 from hybrida.data.layout import Layout
-from hybrida.data.names import finder, select, some
+from hybrida.data.names import finder, select, some, without
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.record import Record
 from hybrida.data.sources import Source, load
@@ -86,7 +86,14 @@ def _as_trained(options: ReadOptions, layout: Layout, source: Source) -> ReadOpt
 def _read_main(source: Source, options: ReadOptions, layout: Layout | None) -> Record:
     if layout and layout.get("continuous") and options.inputs_path is None:
         options = replace(options, inputs_path=False)  # no rows are made up, as for a driven record
-    record = source.record(options)
+    try:
+        record = source.record(options)
+    except InputError:
+        with suppress(InputError):  # if all variables are inputs, `read` says that they cannot be
+            whole = source.record(replace(options, inputs=None))
+            if not without(whole.names, listed(options.inputs)):
+                return whole
+        raise
     needed = layout["names"] if layout and not (options.variables or options.value) else []
     if None in map(finder(record.names), needed) and None not in map(
         finder(source.variables()), needed
