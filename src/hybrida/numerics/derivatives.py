@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hybrida.numerics.matrices import identity
-from hybrida.numerics.transforms import in_torch_func, traced
+from hybrida.numerics.transforms import in_torch_func, recorder, traced
 
 Function = Callable[[Tensor], Tensor]
 
@@ -91,6 +91,9 @@ def value_and_jacobian(
     another call.
     """
     x = x.unsqueeze(-2)
+    if (active := recorder()) is not None and active.varies([x]) and not x.is_leaf:
+        value, jacobian = active.jacobian(function, x)
+        return value[..., 0, :], jacobian[..., 0, :, :]
     if size is None:
         with torch.no_grad():
             *batch, _, size = function(x.clone()).shape

@@ -14,12 +14,13 @@ from torch.nn.functional import pad
 
 from hybrida.numerics.matrices import cholesky, eigh, identity, matvec, root_change, symmetrise
 from hybrida.numerics.random import normal
-from hybrida.numerics.transforms import constant, traced, tracked, transformed, variation
+from hybrida.numerics.transforms import composite, constant, traced, tracked, transformed, variation
 
 FLOOR = 1e-50
 """Stands for a standard deviation of zero where a derivative is wanted: a root has none there."""
 
 
+@composite
 def triangularise(rows: Tensor, leading: int = 0) -> Tensor:
     """The upper triangular factor F (..., c, c) with F^T F = `rows`^T `rows`, for (..., r, c).
 
@@ -136,6 +137,7 @@ def covariance_root(cov: Tensor) -> Tensor:
     return cholesky(correlation + lift * eye).mT * std * (var > 0)
 
 
+@composite
 def symmetric_factor(rows: Tensor) -> Tensor:
     """The symmetric root (..., n, n) of `rows`^T `rows`, accurate in its small directions too."""
     vectors = eigh(constant(rows.mT @ rows))[1].flip(-1)

@@ -7,35 +7,61 @@ A decomposition that has no good derivative, such as `eigh` at repeated eigenval
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from functools import wraps
+from typing import Any, NoReturn, ParamSpec
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 
-class Trace(threading.local):
-    """Whether a step is being recorded, and if its record has only first derivatives right."""
-
-    active = first_order = False
+P = ParamSpec("P")
 
 
-_trace = Trace()
+class _Trace(threading.local):
+    recorder: Any = None
+
+
+_trace = _Trace()
+
+COMPOSITES: dict[str, Callable[..., Tensor]] = {}
+"""The functions that a trace records as one operation, by name."""
 
 
 @contextmanager
-def tracing() -> Iterator[Trace]:
-    """Make `traced` true."""
-    _trace.active, _trace.first_order = True, False
+def tracing(recorder: Any) -> Iterator[None]:
+    """Make `recorder`, which is that of `native.tape` or None, the one at work in this thread."""
+    before, _trace.recorder = _trace.recorder, recorder
     try:
-        yield _trace
+        yield
     finally:
-        _trace.active = False
+        _trace.recorder = before
+
+
+def recorder() -> Any:
+    """What is recording a step for a native loop, or None."""
+    return None if torch.compiler.is_compiling() else _trace.recorder
 
 
 def traced() -> bool:
     """Whether a step is being recorded for a native loop, which will run it on other values."""
-    return not torch.compiler.is_compiling() and _trace.active
+    return recorder() is not None
+
+
+def composite(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
+    """Let a trace note a call as one operation, and look inside only when it has to compile.
+
+    `function` must belong to this package, and depend on its tensor and its plain options alone.
+    """
+    COMPOSITES[function.__name__] = function
+
+    @wraps(function)
+    def wrapper(*args: P.args, **options: P.kwargs) -> Tensor:
+        if (active := recorder()) is None or options:
+            return function(*args, **options)
+        return active.composite(function, *args)
+
+    return wrapper
 
 
 def in_torch_func() -> bool:
@@ -68,7 +94,7 @@ def constant(x: Tensor) -> Tensor:
 def variation(x: Tensor) -> Tensor:
     """Zero, with the derivative of `x`. If `traced`, formulas in it may stop at first order."""
     if traced():
-        _trace.first_order = True
+        recorder().restrict(1, "its factorisations carry only their first derivative")
     return x - x.detach()
 
 

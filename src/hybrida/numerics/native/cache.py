@@ -91,8 +91,8 @@ def _compiler(chosen: str, search: str) -> tuple[list[str], str]:
 
 @cache
 def _versions() -> str:
-    """The platform, torch, and the code that writes the code."""
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    """The platform, torch, and the sources of the code that is written and that writes it."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
     own = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
     return f"{platform.system()} {platform.machine()} {torch.__version__} {own}"
 

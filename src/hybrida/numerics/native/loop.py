@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hybrida.numerics.native.cache import has_compiler
-from hybrida.numerics.native.program import program_of, run
+from hybrida.numerics.native.program import Sweep, program_of, run
 from hybrida.numerics.native.tape import CannotCompile, Unsuited, View, record
 from hybrida.numerics.transforms import transformed
 
@@ -124,7 +124,7 @@ class Loop:
         return attempt(apart=False)
 
     def __call__(
-        self, carry: Tensors, rows: Tensors, fixed: Tensors | None = None, count: int | None = None
+        self, carry: Tensors, rows: Tensors, fixed: Tensors | None = None, count: int | None = None, backwards: bool = False
     ) -> tuple[Tensors, Tensors]:
         """The last carry (*batch, ...), and the outputs (*batch, T, ...).
 
@@ -132,6 +132,7 @@ class Loop:
             carry, fixed: As their examples. If they were recorded apart, the batch may be another.
             rows: Likewise, as (*batch, T, ...).
             count: T, which is needed only if `rows` is empty.
+            backwards: Go from the last row to the first.
         """
         axes, cut = self._axes, self._cut
         batch = carry[self._carried[0]].shape[:cut]
@@ -144,7 +145,7 @@ class Loop:
         ]
         if [x.shape[-1] for x in tensors] != self._program.sizes[0] or count < 1:
             raise ValueError("A loop takes one row or more, in the shapes of its examples.")
-        last, _, *outputs = run(self._program, count, *self._limits, *tensors)
+        last, _, *outputs = run(self._program, Sweep(count, backwards, *self._limits), *tensors)
 
         def shaped(flat: Tensor, view: View) -> Tensor:
             return flat.view((*batch, *flat.shape[1:-1], *view.shape[cut:])).to(view.dtype)

@@ -18,8 +18,10 @@ from hybrida.numerics.native import algebra
 from hybrida.numerics.native.algebra import Array, filled
 from hybrida.numerics.native.scalars import (
     FUNCTIONS,
+    Graph,
     Node,
     Scalar,
+    adjoint,
     apply,
     divide,
     power,
@@ -29,13 +31,14 @@ from hybrida.numerics.native.scalars import (
     where,
 )
 from hybrida.numerics.native.tape import Entry, Number, Tape, Unsuited, View, record
+from hybrida.numerics.transforms import COMPOSITES
 
 
 def lower(
-    tape: Tape, inputs: Sequence[Any], constants: Sequence[Any], numbers: Sequence[Scalar]
+    tape: Tape, inputs: Sequence[Any], constants: Sequence[Any], numbers: Sequence[Scalar], graph: Graph
 ) -> list[Array]:
     """The outputs of `tape`, given the scalars of each input and constant as a flat sequence."""
-    memory = _Memory(numbers)
+    memory = _Memory(numbers, graph)
     for view, values in zip(tape.inputs, inputs, strict=True):
         memory.write(view, np.array(values, object).reshape(view.shape))
     for (view, known), values in zip(tape.constants, constants, strict=True):
@@ -56,9 +59,13 @@ def lower(
 class _Memory:
     """The scalars in each storage."""
 
-    def __init__(self, numbers: Sequence[Scalar]) -> None:
+    def __init__(self, numbers: Sequence[Scalar], graph: Graph) -> None:
         self.storages: dict[int, Array] = {}
-        self.numbers = numbers
+        self.numbers, self.graph = numbers, graph
+
+    def unknown(self, x: Scalar) -> Node:
+        """`x` as a node that nothing else shares, so that a derivative can be taken by it."""
+        return self.graph.node("same", x, float(len(self.graph.nodes)))
 
     def _places(self, view: View) -> tuple[Array, Array]:
         places = np.array(view.offset)
@@ -96,6 +103,13 @@ def _each(function: Callable[..., Scalar]) -> Callable[..., Array]:
 
 
 def _run(entry: Entry, memory: _Memory) -> Any:
+    if entry.name in COMPOSITES:
+        return _expanded(COMPOSITES[entry.name], entry, memory)
+    if entry.name in ("unknowns", "jacobian"):
+        x = memory.read(entry.args[-1])
+        if entry.name == "unknowns":
+            return _each(memory.unknown)(x)
+        return _matrices(_jacobian, memory.read(entry.args[0])[..., None], x[..., None])
     space, name, overload = entry.name.split(".")
     op = getattr(getattr(getattr(torch.ops, space), name), overload)
     base, result = name.removesuffix("_"), entry.results[0]
@@ -127,7 +141,17 @@ def _run(entry: Entry, memory: _Memory) -> Any:
         if not isinstance(found, tuple):
             return _array(found).reshape(result.shape)
         return [x if math.prod(v.shape) else 0.0 for x, v in zip(found, entry.results, strict=True)]
-    return _decomposed(op, entry, memory)
+    from torch._decomp import decomposition_table
+
+    if name.endswith("_"):  # the same without writing in place
+        op = getattr(getattr(torch.ops.aten, base, None), overload, None)
+    if op not in decomposition_table:
+        raise Unsuited(f"there is no native code for torch's {base}")
+    return _expanded(decomposition_table[op], entry, memory)
+
+
+def _jacobian(value: Array, x: Array) -> Array:
+    return np.array([adjoint([each], [1.0], list(x.flat)) for each in value.flat], object)
 
 
 def _with_options(function: Callable[..., Scalar], options: dict[int, Any], *args: Any) -> Scalar:
@@ -178,29 +202,25 @@ def _moved(op: Any, entry: Entry, memory: _Memory) -> Any:
     return [_array(scalars[x.long().numpy()]) for x in results]
 
 
-def _decomposed(op: Any, entry: Entry, memory: _Memory) -> list[Array]:
-    from torch._decomp import decomposition_table
-
-    name = entry.name.split(".")[1]
-    if name.endswith("_"):  # the same without writing in place
-        op = getattr(getattr(torch.ops.aten, name[:-1], None), op._overloadname, None)
+def _expanded(function: Callable[..., Any], entry: Entry, memory: _Memory) -> list[Array]:
+    """The results of `entry`, by recording `function`, which gives them in simpler operations."""
     views = [x for x in (*entry.args, *dict(entry.options).values()) if isinstance(x, View)]
 
     def call(*tensors: Tensor) -> list[Tensor]:
         given = iter(tensors)
         args = [next(given) if isinstance(x, View) else x for x in entry.args]
         options = {k: next(given) if isinstance(x, View) else x for k, x in entry.options}
-        results = decomposition_table[op](*args, **options)
+        results = function(*args, **options)
         return [results] if isinstance(results, Tensor) else [x for x in results if x is not None]
 
     try:
         found = record(call, [torch.ones(x.shape, dtype=x.dtype) for x in views], literal=True)
         constants = [x.detach().double().flatten().tolist() for x in found.constants]
         if any(each.name == entry.name for each in found.tape.entries):
-            raise KeyError(op)
+            raise KeyError(entry.name)
     except Exception:
-        raise Unsuited(f"there is no native code for torch's {name}") from None
-    return lower(found.tape, [memory.read(x).ravel() for x in views], constants, [])
+        raise Unsuited(f"there is no native code for {entry.name}") from None
+    return lower(found.tape, [memory.read(x).ravel() for x in views], constants, [], memory.graph)
 
 
 def _truth(x: Scalar) -> Scalar:

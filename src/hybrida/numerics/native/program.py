@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from itertools import chain, compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,15 @@ from hybrida.numerics.native.tape import LARGEST, CannotCompile, Tape, Unsuited
 from hybrida.numerics.transforms import NoDerivative
 
 Mask = tuple[bool, ...]
+
+
+class Sweep(NamedTuple):
+    """A pass over `count` rows. Its derivatives are right up to `order`, because of `limit`."""
+
+    count: int
+    backwards: bool
+    order: float
+    limit: str
 
 
 class Program:
@@ -43,10 +52,9 @@ class Program:
         sizes: tuple[list[int], list[int]],
         row_count: int,
         summed: Sequence[int] = (),
-        backwards: bool = False,
     ) -> None:
         self.description, self.build, self.sizes = description, build, sizes
-        self.row_count, self.summed, self.backwards = row_count, summed, backwards
+        self.row_count, self.summed = row_count, summed
         self._adjoints: dict[tuple[Mask, Mask], Program] = {}
         self._refusal: CannotCompile | None = None
 
@@ -113,9 +121,7 @@ class Program:
             build,
             sizes,
             len(rows),
-            summed,
-            not self.backwards,
-        )
+            summed)
 
 
 @lru_cache(maxsize=64)
@@ -130,7 +136,7 @@ def program_of(tape: Tape, carried: int, row_count: int) -> Program:
         graph = Graph()
         given, constants = ([graph.inputs(k) for k in part] for part in (inputs, counts))
         numbers = graph.inputs(tape.numbers)
-        results = [x.ravel().tolist() for x in lower(tape, given, constants, numbers)]
+        results = [x.ravel().tolist() for x in lower(tape, given, constants, numbers, graph)]
         if len(needed(chain(*results))) > LARGEST:
             raise Unsuited("one row is too large")
         following: list[Scalar] = []
@@ -151,20 +157,19 @@ def program_of(tape: Tape, carried: int, row_count: int) -> Program:
     return Program(lambda: repr((tape, carried, row_count)), build, sizes, row_count)
 
 
-def run(
-    program: Program, count: int, order: float, limit: str, *inputs: Tensor
-) -> tuple[Tensor, ...]:
-    """`program` over `count` rows. Its derivatives are right up to `order`, because of `limit`."""
+def run(program: Program, sweep: Sweep, *inputs: Tensor) -> tuple[Tensor, ...]:
+    """The results of `program`."""
     if not (torch.is_grad_enabled() and any(x.requires_grad for x in inputs)):
-        return _call(program, count, inputs, history=False)
-    if order < 1:
-        raise CannotCompile(limit)
-    return _Run.apply(program, count, order, limit, *inputs)
+        return _call(program, sweep, inputs, history=False)
+    if sweep.order < 1:
+        raise CannotCompile(sweep.limit)
+    return _Run.apply(program, sweep, *inputs)
 
 
 def _call(
-    program: Program, count: int, inputs: Sequence[Tensor], history: bool
+    program: Program, sweep: Sweep, inputs: Sequence[Tensor], history: bool
 ) -> tuple[Tensor, ...]:
+    count, backwards = sweep[:2]
     lanes, (_, (size, _, *sizes)) = len(inputs[0]), program.sizes
     tensors = [x if x.stride(-1) == 1 or x.shape[-1] < 2 else x.contiguous() for x in inputs]
     new = inputs[0].new_empty
@@ -177,9 +182,9 @@ def _call(
     starts, strides = [], []
     for x in (*tensors, *results):
         step = x.stride(1) if x.ndim == 3 else 0
-        last = 8 * step * (count - 1) * program.backwards
+        last = 8 * step * (count - 1) * backwards
         starts.append(x.data_ptr() + last if x.numel() else None)
-        strides += [x.stride(0) * (len(x) > 1), -step if program.backwards else step]
+        strides += [x.stride(0) * (len(x) > 1), -step if backwards else step]
     work = new(ctypes.c_int64.in_dll(program.library, "work").value)
     pointers = (ctypes.c_void_p * len(starts))(*starts), (ctypes.c_int64 * len(strides))(*strides)
     program.library.loop(lanes, count, *pointers, work.data_ptr())
@@ -188,19 +193,17 @@ def _call(
 
 class _Run(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, program: Program, count: int, order: float, limit: str, *inputs: Tensor
-    ) -> tuple[Tensor, ...]:
-        results = _call(program, count, inputs, history=True)
-        ctx.call = program, count, order, limit
+    def forward(ctx: Any, program: Program, sweep: Sweep, *inputs: Tensor) -> tuple[Tensor, ...]:
+        results = _call(program, sweep, inputs, history=True)
+        ctx.call = program, sweep
         ctx.save_for_backward(results[1], *inputs)
         ctx.set_materialize_grads(False)
         return results
 
     @staticmethod
     def backward(ctx: Any, last: Tensor | None, *cotangents: Tensor | None) -> tuple[Any, ...]:
-        (program, count, order, limit), (history, first, *inputs) = ctx.call, ctx.saved_tensors
-        given, wanted = tuple(x is not None for x in cotangents), ctx.needs_input_grad[5:]
+        (program, (count, backwards, order, limit)), (history, first, *inputs) = ctx.call, ctx.saved_tensors
+        given, wanted = tuple(x is not None for x in cotangents), ctx.needs_input_grad[3:]
         seeds, n = [x for x in cotangents if x is not None], program.row_count
         tensors = [
             torch.zeros_like(first) if last is None else last,
@@ -211,7 +214,8 @@ class _Run(torch.autograd.Function):
             *(x for x in seeds if x.ndim == 2),
         ]
         with torch.set_grad_enabled(torch.is_grad_enabled() and order > 1):
-            back, _, *parts = run(program.adjoint(given, wanted), count, order - 1, limit, *tensors)
+            sweep = Sweep(count, not backwards, order - 1, limit)
+            back, _, *parts = run(program.adjoint(given, wanted), sweep, *tensors)
         if torch.is_grad_enabled() and order <= 1:
             message = (
                 f"A compiled loop has no second derivatives here, because {limit}. Take them "
@@ -219,4 +223,4 @@ class _Run(torch.autograd.Function):
             )
             back, *parts = (NoDerivative.apply(x, message, *tensors) for x in (back, *parts))
         found = iter(parts)
-        return None, None, None, None, back, *(next(found) if each else None for each in wanted)
+        return None, None, back, *(next(found) if each else None for each in wanted)

@@ -157,6 +157,7 @@ FUNCTIONS = {
     ),
     "pow": Function("pow({}, {})", np.power, _power_adjoint),
     "atan2": Function("atan2({}, {})", np.arctan2, _angle_adjoint),
+    "same": Function("{}", lambda x, label: x, lambda g, r, x, label: (g, 0.0)),
     "single": Function("(float){}", np.float32, lambda g, r, x: (g,)),
     "abs": _smooth("fabs", np.abs, lambda r, x: sign(x)),
     "sqrt": _smooth("sqrt", np.sqrt, lambda r, x: 0.5 * divide(1.0, r)),
@@ -229,6 +230,7 @@ _REBUILD: dict[str, Callable[..., Scalar]] = {
     "div": divide,
     "where": where,
     "stop": lambda a: a,
+    "same": lambda a, label: a,
 }
 
 

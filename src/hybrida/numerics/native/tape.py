@@ -5,7 +5,8 @@ a covariance, is left to torch and autograd, and enters the tape as an argument.
 by its place in a storage, so views need no entries and writing in place needs no special case.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -52,7 +53,10 @@ class Number(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """One call of the operator `name`, such as "aten.add.Tensor"."""
+    """One call of the operator `name`, such as "aten.add.Tensor", or of a `composite`.
+
+    A "jacobian" is that of its first argument by its second, which "unknowns" has marked.
+    """
 
     name: str
     args: tuple[Any, ...]
@@ -106,13 +110,11 @@ def record(
         inputs = [x.detach().requires_grad_(x.is_floating_point()) for x in inputs]
         inputs = [x.clone(memory_format=torch.contiguous_format) for x in inputs]
         views = tuple(recorder.result(x) for x in inputs)
-        with tracing() as trace, _Watcher(recorder), recorder:
+        with tracing(recorder), _Watcher(recorder), recorder:
             outputs = function(*inputs)
     outputs = tuple(recorder.operand(x) for x in outputs)
     if any(x._version != version for x, version in recorder.versions):
         raise CannotCompile("the model overwrites a tensor that it has already used")
-    if trace.first_order:
-        recorder.restrict(1, "its factorisations carry only their first derivative")
     constants, entries = tuple(recorder.constants), tuple(recorder.entries)
     tape = Tape(views, constants, len(recorder.numbers), entries, outputs)
     return Recording(
@@ -155,7 +157,7 @@ class _Recorder(TorchDispatchMode):
         self.values: list[Tensor] = []
         self.versions: list[tuple[Tensor, int]] = []
         self.numbers: dict[float, Number] = {}
-        self.count = self.work = 0
+        self.count = self.work = self.differentiating = 0
         self.order, self.limit = float("inf"), ""
 
     @classmethod
@@ -206,7 +208,36 @@ class _Recorder(TorchDispatchMode):
         self.entries.append(Entry(name, described, options, results))
         return result
 
+    def composite(self, function: Callable[..., Tensor], x: Tensor, *options: Any) -> Tensor:
+        """`function(x, *options)`, as one entry."""
+        if not self.varies([x]):
+            with _unseen():
+                return function(x, *options)
+        with _unseen():
+            args = self.operand(x), *options
+            result = function(x, *options).clone()
+            self.entries.append(Entry(function.__name__, args, (), (self.result(result),)))
+            self.work += 3 * x.numel() * x.shape[-1]
+        self.restrict(1, "its factorisations carry only their first derivative")
+        return result
+
+    def jacobian(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+        """`function(x)`, and a stand-in for its Jacobian, which the scalar graph will supply."""
+        x, work, self.differentiating = x.clone(), self.work, self.differentiating + 1
+        self.entries.append(Entry("unknowns", (self.operand(x),), (), (self.result(x),)))
+        value = function(x.clone())
+        self.differentiating -= 1
+        with _unseen():
+            slope = torch.eye(value.shape[-1], x.shape[-1], dtype=x.dtype) + 0 * x.unsqueeze(-2)
+            args = self.operand(value), self.operand(x)
+            self.entries.append(Entry("jacobian", args, (), (self.result(slope),)))
+        self.work += (self.work - work) * value.shape[-1]
+        return value, slope
+
     def restrict(self, order: int, limit: str) -> None:
+        """Note that only derivatives up to `order` will be right, because of `limit`."""
+        if order <= self.differentiating and self.differentiating:
+            raise CannotCompile(limit)
         if order < self.order:
             self.order, self.limit = order, limit
 
@@ -287,6 +318,12 @@ class _Recorder(TorchDispatchMode):
             self.entries.append(Entry("aten.clone.default", (before,), (), (self.result(whole),)))
         elif slot in self.differentiated if target.is_leaf else not torch.is_grad_enabled():
             self.restrict(0, "the model changes its state where autograd cannot see it")
+
+
+@contextmanager
+def _unseen() -> Iterator[None]:
+    with tracing(None), torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        yield
 
 
 def _built_in(x: Tensor) -> bytes:
