@@ -1,4 +1,4 @@
-"""The peers' side of `experiments.speed`, which runs this file in an environment of their own.
+"""The peers' side of `experiments.speed`, which runs this file in environments of their own.
 
 Each line of input is a JSON request, and is answered by one line.
 """
@@ -6,13 +6,18 @@ Each line of input is a JSON request, and is answered by one line.
 import json
 import sys
 import time
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 
 def dapper_filter(problem: str, model: str, members: int, inflation: float, **options: Any) -> dict:
-    """The seconds that DAPPER takes to filter the first run of `problem`, and its analyses."""
+    """DAPPER's seconds a cycle on the first run of `problem`, and the errors of its analyses.
+
+    The clock starts after the first cycle, in which it factors covariances once and for all.
+    """
     import dapper.mods as modelling
     import dapper.stats
     import dapper.tools.progressbar
@@ -36,22 +41,101 @@ def dapper_filter(problem: str, model: str, members: int, inflation: float, **op
     system = modelling.HiddenMarkovModel(
         {"M": n, "model": step, "noise": 0}, observed, times, start
     )
-    means = []
+    means, clock = [], []
 
-    def keep_mean(
-        stats: Any, k: int, ko: int | None = None, stage: str = "a", **state: Any
-    ) -> None:
+    def assess(stats: Any, k: int, ko: int | None = None, stage: str = "a", **state: Any) -> None:
         if ko is not None and stage == "a":
-            means.append(state["E"].mean(0))
+            clock.append(time.process_time())
+            if options["scored"]:
+                means.append(state["E"].mean(0))
 
     dapper.tools.progressbar.disable_progbar = True
-    dapper.stats.Stats.assess = keep_mean if options["scored"] else lambda *_, **__: None
+    dapper.stats.Stats.assess = assess
     method.stats = dapper.stats.Stats(method, system, truth, y[1:], liveplots=False, store_u=False)
-    began = time.perf_counter()
     type(method).assimilate.__wrapped__(method, system, truth, y[1:])
-    seconds = time.perf_counter() - began
     errors = np.sqrt(((np.array(means) - truth[1:]) ** 2).mean(-1)) if means else np.zeros(0)
-    return {"seconds": seconds / (len(y) - 1), "errors": errors.tolist()}
+    return {"seconds": (clock[-1] - clock[0]) / (len(clock) - 1), "errors": errors.tolist()}
+
+
+def long_record(problem: str, peer: str, task: str) -> dict:
+    """The seconds of one warm call, and the number that shows it solved the same problem."""
+    call = (_dynamax if peer == "dynamax" else _statsmodels)(problem, task)
+    began = time.process_time()
+    result = call()
+    return {"seconds": time.process_time() - began, "result": result}
+
+
+@cache
+def _dynamax(problem: str, task: str) -> Callable[[], float]:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jax.numpy as jnp
+    from dynamax.linear_gaussian_ssm import inference as linear
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+
+    data = {name: jnp.asarray(value) for name, value in np.load(problem).items()}
+    y, start, picks = (data.pop(name) for name in ("y", "start", "picks"))
+    eye = jnp.eye(len(start))
+
+    def dynamics(p: dict, x: Any) -> Any:
+        if "w1" in p:
+            return 0.9 * x + jnp.tanh(p["w1"] @ x + p["b1"]) @ p["w2"].T + p["b2"]
+
+        def rate(x: Any) -> Any:
+            a, b, c = x
+            return jnp.array([p["sigma"] * (b - a), a * (p["rho"] - c) - b, a * b - p["beta"] * c])
+
+        k1 = rate(x)
+        k2 = rate(x + 0.005 * k1)
+        k3 = rate(x + 0.005 * k2)
+        return x + 0.01 / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + 0.01 * k3))
+
+    def estimate(p: dict, y: Any) -> Any:
+        q, r = jnp.diag(jnp.exp(p["log_q"])), jnp.diag(jnp.exp(p["log_r"]))
+        if "matrix" not in p:
+            parts = lambda x: dynamics(p, x), q, lambda x: x[picks], r  # noqa: E731
+            return extended_kalman_filter(ParamsNLGSSM(start, eye, *parts), y)
+        model = linear.make_lgssm_params(start, eye, p["matrix"], q, eye[picks], r)
+        return (linear.lgssm_smoother if task == "smoother" else linear.lgssm_filter)(model, y)
+
+    @jax.jit
+    def solve(p: dict, y: Any) -> tuple:
+        if task == "gradient":
+            gradient = jax.grad(lambda p: estimate(p, y).marginal_loglik.sum())(p)
+            return gradient["log_q"].sum(), gradient
+        found = estimate(p, y)
+        if task == "smoother":
+            return jnp.abs(found.smoothed_means).sum(), found.smoothed_covariances
+        return found.marginal_loglik.sum(), found.filtered_means, found.filtered_covariances
+
+    def call() -> float:
+        return float(jax.block_until_ready(solve(data, y))[0])
+
+    call()
+    return call
+
+
+@cache
+def _statsmodels(problem: str, task: str) -> Callable[[], float]:
+    from statsmodels.tsa.statespace import kalman_smoother as ks
+
+    data = np.load(problem)
+    n, m = len(data["start"]), len(data["picks"])
+    model = ks.KalmanSmoother(m, n, design=np.eye(n)[data["picks"]], selection=np.eye(n))
+    model.bind(np.ascontiguousarray(data["y"]))
+    model["transition"], model["state_cov"] = data["matrix"], np.diag(np.exp(data["log_q"]))
+    model["obs_cov"] = np.diag(np.exp(data["log_r"]))
+    model.initialize_known(data["start"], np.eye(n))
+
+    def call() -> float:
+        if task == "smoother":
+            found = model.smooth(ks.SMOOTHER_STATE | ks.SMOOTHER_STATE_COV)
+            return float(np.abs(found.smoothed_state).sum())
+        return float(model.filter().llf)
+
+    call()
+    return call
 
 
 def esmda_step(n: int, m: int, members: int) -> dict:
@@ -62,11 +146,11 @@ def esmda_step(n: int, m: int, members: int) -> dict:
 
     prior = np.random.default_rng(0).standard_normal((n, members))
     with Peak() as peak:
-        began = time.perf_counter()
+        began = time.process_time()
         smoother = ESMDA(np.ones(m), np.ones(m), alpha=1, seed=0)
         smoother.prepare_assimilation(Y=prior[:: n // m], truncation=1.0)
         posterior = smoother.assimilate_batch(X=prior)
-        seconds = time.perf_counter() - began
+        seconds = time.process_time() - began
     return {"seconds": seconds, "megabytes": peak.megabytes, "spread": posterior.std(-1).mean()}
 
 

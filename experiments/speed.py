@@ -1,8 +1,9 @@
-"""hybrida against DAPPER and iterative_ensemble_smoother, timed in turn on one thread in float64.
+"""hybrida against its fastest peers, timed in turn on one thread in float64.
 
     python -m experiments.speed [ROW ...]
 
-The peers are installed into outputs/peers on first use. Run it on an idle machine.
+Times are those of the processor. The peers are installed under outputs/peers on first use. The rows
+"laser" and "demo" compare with an earlier release, whose checkout the variable RELEASE must name.
 """
 
 import json
@@ -19,6 +20,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -29,21 +31,29 @@ from experiments.peak import Peak
 from experiments.reporting import print_table
 
 HOME = Path(os.environ.get("PEERS", "outputs/peers")).absolute()
-PEERS = ("dapper==1.7.1", "iterative_ensemble_smoother==1.2.0")
+PEERS = {
+    "dapper": ("dapper==1.7.1", "iterative_ensemble_smoother==1.2.0"),
+    "dynamax": ("dynamax==1.0.3", "statsmodels==0.15.0"),
+}
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1",
+}
+ROWS = 20_000
 REPEATS = 7
 
 
 @dataclass(frozen=True)
 class Case:
-    """`runs` twins of `cycles` rows, and the least speed-up wanted `eager` and `compiled`."""
+    """`runs` twins of `cycles` rows, to be filtered in each of `modes`."""
 
     benchmark: Benchmark
     members: int
     inflation: float
     runs: int
     cycles: int
-    eager: float | None
-    compiled: float | None
+    modes: tuple[str, ...] = ("eager", "compiled")
     rotate: bool = False
     half_width: float | None = None
     likelihood: bool = False
@@ -59,34 +69,38 @@ class Case:
 
 LARGE = replace(LORENZ96, name="Lorenz-96, 4,000", dynamics=hd.models.Lorenz96(4000))
 CASES = {
-    "etkf": Case(LORENZ96, 24, 1.02, 1, 1000, 1.3, 3),
-    "etkf-batch": Case(LORENZ96, 24, 1.02, 64, 300, 6, 10),
-    "likelihood": Case(LORENZ96, 24, 1.02, 1, 1000, 1.3, 3, likelihood=True),
-    "likelihood-batch": Case(LORENZ96, 24, 1.02, 64, 300, 6, 10, likelihood=True),
-    "lorenz63": Case(LORENZ63, 10, 1.02, 1, 300, None, 4, rotate=True),
-    "lorenz63-batch": Case(LORENZ63, 10, 1.02, 64, 300, 20, 20, rotate=True),
-    "letkf": Case(LORENZ96, 7, 1.04, 1, 300, 8, 8, half_width=7.28),
-    "letkf-large": Case(LARGE, 20, 1.04, 1, 4, 15, None, half_width=7.28),
+    "etkf": Case(LORENZ96, 24, 1.02, 1, 1000),
+    "etkf-batch": Case(LORENZ96, 24, 1.02, 64, 300),
+    "likelihood": Case(LORENZ96, 24, 1.02, 1, 1000, likelihood=True),
+    "lorenz63": Case(LORENZ63, 10, 1.02, 1, 300, ("eager",), rotate=True),
+    "lorenz63-long": Case(LORENZ63, 10, 1.02, 1, 5000, ("compiled",), rotate=True),
+    "lorenz63-batch": Case(LORENZ63, 10, 1.02, 64, 300, rotate=True),
+    "letkf": Case(LORENZ96, 7, 1.04, 1, 300, half_width=7.28),
+    "letkf-large": Case(LARGE, 20, 1.04, 1, 5, ("eager",), half_width=7.28),
 }
 
 
-class Peers:
-    """The process in which the peers run."""
+TRAININGS = {"laser": (["experiment=laser"], "learned/one_step"), "demo": ([], "learned/ratio")}
 
-    def __init__(self) -> None:
-        python = HOME / "bin" / "python"
-        if not (HOME / "dpr_config.yaml").exists():
-            subprocess.run([sys.executable, "-m", "venv", HOME], check=True)
-            subprocess.run([python, "-m", "pip", "install", "-q", *PEERS], check=True)
-            (HOME / "dpr_config.yaml").write_text('data_root: "$cwd"\nliveplotting: no\n')
+
+class Peers:
+    """A process in the environment `name` of `PEERS`."""
+
+    def __init__(self, name: str) -> None:
+        self.home = HOME / name
+        python, marker = self.home / "bin" / "python", self.home / "dpr_config.yaml"
+        if not marker.exists():
+            subprocess.run([sys.executable, "-m", "venv", self.home], check=True)
+            subprocess.run([python, "-m", "pip", "install", "-q", *PEERS[name]], check=True)
+            marker.write_text('data_root: "$cwd"\nliveplotting: no\n')
         settings = {"PYTHONPATH": str(Path(__file__).parent.parent), "MPLBACKEND": "agg"}
         self.process = subprocess.Popen(
             [python, "-m", "experiments.peers"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            cwd=HOME,
-            env=os.environ | settings | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+            cwd=self.home,
+            env=os.environ | settings | ONE_THREAD,
         )
 
     def __call__(self, name: str, **arguments: Any) -> dict[str, Any]:
@@ -95,10 +109,14 @@ class Peers:
 
 
 def seconds(function: Callable[[], object]) -> float:
-    """How long one call takes."""
-    began = time.perf_counter()
+    """The processor time of one call, with that of a compiler or command which it starts."""
+
+    def clock() -> float:
+        return time.process_time() + sum(os.times()[2:4])
+
+    began = clock()
     function()
-    return time.perf_counter() - began
+    return clock() - began
 
 
 def in_turn(*timers: Callable[[], float]) -> list[float]:
@@ -115,34 +133,151 @@ def filter_rows(name: str, peers: Peers) -> Iterator[list[str]]:
     system, truth, y = twins.twin(case.runs, case.cycles)
     y[:, 0] = torch.nan  # DAPPER's first observation comes a cycle after its prior
     start, variances = system.prior.mean, {"obs_var": twins.obs_var, "prior_var": twins.prior_var}
-    np.savez(HOME / "problem.npz", truth=truth[:1], y=y[:1], start=start[:1], **variances)
+    shown = {"truth": truth[:1, :1000], "y": y[:1, :1000], "start": start[:1]}
+    np.savez(peers.home / "problem.npz", **shown, **variances)
     if case.runs == 1:
         system, y = system.replace(prior=hd.Gaussian(start[0], twins.prior_var)), y[0]
     options = {key: getattr(case, key) for key in ("members", "inflation", "rotate", "half_width")}
     options |= {"problem": "problem.npz", "model": "lorenz63" if system.n == 3 else "lorenz96"}
     their_error = np.mean(peers("dapper_filter", scored=True, **options)["errors"])
-    for mode, wanted in (("eager", case.eager), ("compiled", case.compiled)):
-        if wanted is None:
-            continue
+    for mode in case.modes:
         method = case.method().compile() if mode == "compiled" else case.method()
         torch.manual_seed(0)
-        began = time.perf_counter()
+        first = seconds(partial(method, system, y))
         means = method(system, y).mean.view(truth.shape)
-        first = time.perf_counter() - began
-        theirs, ours = in_turn(
+        theirs, whole, start = in_turn(
             lambda: peers("dapper_filter", scored=False, **options)["seconds"],
-            lambda method=method: seconds(lambda: method(system, y)) / truth[..., 0].numel(),
+            partial(seconds, partial(method, system, y)),
+            partial(seconds, partial(method, system, y[..., :2, :])),
         )
+        ours = (whole - start) / (case.runs * (case.cycles - 2))
         yield [
             f"{twins.name}, {type(method).__name__}, {case.members}"
             + ", with likelihood" * case.likelihood,
-            f"{case.runs}, {mode}",
+            f"{case.runs} x {case.cycles:,}, {mode}",
             *(f"{1e3 * each:.3g}" for each in (theirs, ours)),
             f"{theirs / ours:.1f}",
-            f"{wanted:g}",
-            f"{their_error:.3f}, {hd.scores.rmse(means[0], truth[0], 1):.3f}",
-            f"{first:.0f}" if mode == "compiled" else "",
+            f"{their_error:.3f}, {hd.scores.rmse(means[0, :1000], truth[0, :1000], 1):.3f}",
+            f"{first - whole:.0f}" if mode == "compiled" else "",
         ]
+
+
+class Network(torch.nn.Module):
+    """A damped state plus a network of 64 units."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.inner, self.outer = torch.nn.Linear(3, 64), torch.nn.Linear(64, 3)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return 0.9 * x + self.outer(self.inner(x).tanh())
+
+
+def small_system(name: str) -> tuple[hd.StateSpace, dict[str, torch.Tensor]]:
+    """A system with two variables observed and all its numbers learnable, and those numbers."""
+    torch.manual_seed(0)
+    if name == "linear":
+        dynamics = hd.Affine(0.95 * torch.linalg.qr(torch.randn(4, 4))[0], learn=True)
+        names, start = ["matrix"], torch.zeros(4)
+    elif name == "Lorenz-63":
+        dynamics = hd.models.Lorenz63().requires_grad_()
+        names, start = ["sigma", "rho", "beta"], torch.tensor([1.0, 1.0, 20.0])
+    else:
+        dynamics, names, start = Network(), ["w1", "b1", "w2", "b2"], torch.zeros(3)
+    q, r = (hd.Diagonal(var, learn=True) for var in (0.01 + 0 * start, torch.ones(2)))
+    prior, picks = hd.Gaussian(start, 1.0), torch.tensor([0, 2])
+    system = hd.StateSpace(dynamics, hd.Selection(picks), prior=prior, obs_noise=r, model_noise=q)
+    numbers = dict(zip(names, system.double().dynamics.parameters(), strict=True))
+    numbers |= {"log_q": q.var.log_value, "log_r": r.var.log_value}
+    return system, numbers | {"start": start.double(), "picks": picks}
+
+
+def solve(method: hd.KalmanFilter, system: hd.StateSpace, y: torch.Tensor, task: str) -> float:
+    """The same number as `peers.long_record` gives."""
+    with torch.set_grad_enabled(task == "gradient"):
+        estimate = method(system, y)
+    if task == "gradient":
+        system.zero_grad()
+        estimate.log_likelihood.backward()
+        return float(system.model_noise.var.log_value.grad.sum())
+    return float(estimate.mean.abs().sum() if task == "smoother" else estimate.log_likelihood)
+
+
+def long_rows(peers: Peers) -> Iterator[list[str]]:
+    """Kalman methods on one long record of each small system."""
+    for name in ("linear", "Lorenz-63", "network"):
+        system, numbers = small_system(name)
+        y, problem = hd.simulate(system, ROWS)[1], f"{name}.npz"
+        np.savez(peers.home / problem, y=y, **{k: v.detach() for k, v in numbers.items()})
+        for task in ("filter", "gradient", "smoother")[: 3 if name == "linear" else 2]:
+            make = hd.KalmanSmoother if task == "smoother" else hd.KalmanFilter
+            compiled = partial(solve, make().compile(), system, y, task)
+            first, short = seconds(compiled), y if name == "linear" else y[:100]
+            names = ["dynamax", "statsmodels"][: 1 + (name == "linear" and task != "gradient")]
+            calls = [partial(peers, "long_record", problem=problem, peer=k, task=task) for k in names]
+            difference = max(abs(call()["result"] / compiled() - 1) for call in calls)
+            ours, eager, *theirs = in_turn(
+                partial(seconds, compiled),
+                partial(seconds, partial(solve, make(), system, short, task)),
+                *(lambda call=call: call()["seconds"] for call in calls),
+            )
+            times = [f"{1e6 * x:.3g}" for x in (*(t / ROWS for t in theirs), ours / ROWS)]
+            yield [
+                f"{name}, {task}",
+                *times[:-1],
+                *[""] * (2 - len(theirs)),
+                f"{float(f'{1e6 * eager / len(short):.3g}'):g}",
+                times[-1],
+                ", ".join(f"{each / ours:.1f}" for each in theirs),
+                f"{first - ours:.1f}",
+                f"{difference:.0e}",
+            ]
+
+
+def first_call(name: str) -> float:
+    """The seconds of a process's first compiled call, with its gradient."""
+    torch.set_num_threads(1)
+    system = small_system(name)[0]
+    y = hd.simulate(system, 100)[1].repeat(ROWS // 100, 1)
+    return seconds(partial(solve, hd.KalmanFilter().compile(), system, y, "gradient"))
+
+
+def growth(rows: int, task: str) -> list[str]:
+    """Microseconds and added bytes a row, for the compiled filter of Lorenz-63."""
+    torch.set_num_threads(1)
+    system, method = small_system("Lorenz-63")[0], hd.KalmanFilter().compile()
+    y = hd.simulate(system, 1000)[1].repeat(rows // 1000, 1)
+    solve(method, system, y[:100], task)
+    with Peak() as peak:
+        taken = seconds(partial(solve, method, system, y, task))
+    return [f"{1e6 * taken / rows:.2f}", f"{1e6 * peak.megabytes / rows:.0f}"]
+
+
+def afresh(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of `function` in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def first_call_rows() -> Iterator[list[str]]:
+    """With an empty cache, and then with the one that this has left."""
+    for name in ("linear", "Lorenz-63", "network"):
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, HYBRIDA_CACHE=cache):
+            yield [name, *(f"{afresh(first_call, name):.2f}" for _ in range(2))]
+
+
+def training_row(arguments: list[str], score: str) -> list[str]:
+    """The seconds of `hybrida train` and the `score` that it reaches, in the release and now."""
+    row = [f"`hybrida train {' '.join(arguments)}`"]
+    for root in (Path(os.environ["RELEASE"]), Path(__file__).parent.parent):
+        with tempfile.TemporaryDirectory() as folder:
+            settings = {"PYTHONPATH": str(root.absolute() / "src"), "HYBRIDA_CACHE": folder}
+            command = [sys.executable, "-m", "hybrida", "train", *arguments, f"out={folder}/run"]
+            options = {"env": os.environ | settings | ONE_THREAD, "capture_output": True}
+            taken = seconds(partial(subprocess.run, command, check=True, cwd=folder, **options))
+            scores = json.loads(Path(folder, "run", "metrics.json").read_text())
+        row += [f"{taken:.0f}", f"{scores[score]:.4g}"]
+    return row
 
 
 def esmda_step(n: int, m: int, members: int) -> dict[str, float]:
@@ -151,16 +286,16 @@ def esmda_step(n: int, m: int, members: int) -> dict[str, float]:
     generator = torch.Generator().manual_seed(0)
     prior = torch.randn(members, n, generator=generator, dtype=torch.float64)
     with Peak() as peak:
-        began = time.perf_counter()
+        began = time.process_time()
         posterior = hd.ESMDA(1)(lambda x: x[:, :: n // m], prior, prior.new_ones(m), 1.0)
-        taken = time.perf_counter() - began
+        taken = time.process_time() - began
     spread = float(posterior.std(0, correction=0).mean())
     return {"seconds": taken, "megabytes": peak.megabytes, "spread": spread}
 
 
 def esmda_rows() -> Iterator[list[str]]:
     """Each side in a new process, where no freed memory is waiting to be reused."""
-    sizes, peers = {"n": 100_000, "m": 10_000, "members": 100}, Peers()
+    sizes, peers = {"n": 100_000, "m": 10_000, "members": 100}, Peers("dapper")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as ours:
         rounds = [
             (peers("esmda_step", **sizes), ours.submit(esmda_step, **sizes).result())
@@ -207,11 +342,26 @@ def command_rows() -> Iterator[list[str]]:
 
 def main(names: list[str]) -> None:
     torch.set_num_threads(1)
+    if "long" in names:
+        header = ["System and task", "dynamax", "statsmodels", "Eager", "Compiled", "Times as fast"]
+        print_table([*header, "Compiling, s", "Difference"], long_rows(Peers("dynamax")))
+    if "first" in names:
+        print_table(["System", "Empty cache, s", "From the cache, s"], first_call_rows())
+    if "growth" in names:
+        header = ["Rows", "Microseconds", "Bytes", "With the gradient: microseconds", "Bytes"]
+        rows = (
+            [f"{count:,}", *afresh(growth, count, "filter"), *afresh(growth, count, "gradient")]
+            for count in (10**5, 10**6, 10**7)
+        )
+        print_table(header, rows)
     if chosen := [name for name in CASES if name in names]:
-        header = ["Case", "Runs", "DAPPER, ms", "hybrida, ms", "Times as fast", "Aim"]
-        peers = Peers()
+        header = ["Case", "Runs and rows", "DAPPER, ms", "hybrida, ms", "Times as fast"]
+        peers = Peers("dapper")
         rows = (row for name in chosen for row in filter_rows(name, peers))
         print_table([*header, "RMSE: theirs, ours", "Compiling, s"], rows)
+    if chosen := [name for name in TRAININGS if name in names]:
+        header = ["Command", "Release, s", "Its score", "Now, s", "Its score"]
+        print_table(header, (training_row(*TRAININGS[name]) for name in chosen))
     if "esmda" in names:
         print_table(["ESMDA step", "Seconds", "Added memory, MB", "Spread"], esmda_rows())
     if "gradient" in names:
@@ -224,4 +374,5 @@ def main(names: list[str]) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:  # so that compiling starts from nothing
         os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", cache)
-        main(sys.argv[1:] or [*CASES, "esmda", "gradient", "commands"])
+        os.environ.setdefault("HYBRIDA_CACHE", cache)
+        main(sys.argv[1:] or ["long", "first", "growth", *CASES, "esmda", "gradient", "commands"])

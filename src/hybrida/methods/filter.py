@@ -83,16 +83,19 @@ class Filter(Method):
         assert belief is not None  # y has at least one row
         return rows.series(), belief
 
+    def runs_natively(self, run: Run) -> bool:
+        """Whether a native loop is wanted for `run`, and has not been refused for its like."""
+        return self._compiles(run) and _case(run) not in self._refused
+
     def _natively(self, run: Run, belief: Belief | None) -> tuple[Series, Belief] | None:
-        """The same in a native loop, if that is wanted and possible."""
-        auto = self.compiled == "auto"
-        case = type(run.system.dynamics), run.prior_mean.shape, run.y.shape[-1]
-        if not self._compiles(run) or case in self._refused:
+        """The same as `filter_rows` in a native loop, if that is wanted and possible."""
+        if not self.runs_natively(run):
             return None
+        auto = self.compiled == "auto"
         try:
             return filter_natively(self.cycle, run, belief, if_faster=auto)
         except CannotCompile as refusal:
-            self._refused |= {case}
+            self._refused |= {_case(run)}
             if auto or isinstance(refusal, Unsuited):
                 line = (
                     f"{type(self).__name__} gets no native loop, and is left to torch: {refusal}."
@@ -119,3 +122,9 @@ class Filter(Method):
             yield partial(compiled, y=y, time=time)
         if compiled.failure is not None:
             self._give_up(compiled.failure)
+
+
+def _case(run: Run) -> object:
+    """What tells runs apart that may differ in whether they compile."""
+    kinds = (type(part).__name__ for part in (run.system.dynamics, run.system.observe))
+    return *kinds, run.prior_mean.shape, run.y.shape[-1], run.system.needs_row_number

@@ -1,5 +1,6 @@
 """What all methods share: the call, the checks on its input, and the assembly of the estimate."""
 
+import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, fields, replace
@@ -19,6 +20,7 @@ from hybrida.methods.checks import check_obs_noise, prepare
 from hybrida.methods.footprint import check_fits
 from hybrida.methods.series import Series
 from hybrida.numerics.random import Randomness
+from hybrida.numerics.transforms import readable
 
 T = TypeVar("T")
 
@@ -200,6 +202,8 @@ class Method(nn.Module):
         # A smoother spreads NaN back in time, so the causal series are asked first.
         for names in (("forecast_mean", "filter_mean", "log_likelihoods"), ("mean", "var")):
             parts = [series[k].reshape(*run.y.shape[:-1], -1) for k in names if k in series]
+            if readable(run.y) and math.isfinite(sum(float(part.detach().sum()) for part in parts)):
+                continue  # asking row by row takes longer than a compiled filter
             finite = torch.stack([part.detach().sum(-1) for part in parts]).isfinite().all(0)
             check_finite(finite, f"{type(self).__name__}'s estimate", BLOW_UP, run.start)
 

@@ -6,6 +6,7 @@ smoothed state is the filtered one after one more Kalman update by these. Nothin
 no covariance is inverted, so it needs no model noise (Mayne's two-filter form).
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,7 @@ from hybrida.methods.kalman.update import condition, has_exact_observations, sta
 from hybrida.methods.method import Run, Series
 from hybrida.numerics.factors import divide, triangularise, variance_root
 from hybrida.numerics.matrices import identity
+from hybrida.numerics.native import CannotCompile, Loop
 from hybrida.numerics.random import normal
 from hybrida.numerics.scan import Parts, scan
 
@@ -74,13 +76,14 @@ def keep(run: Run, cycle: Cycle) -> Series:
 
 
 def smooth(
-    run: Run, series: Series, later: Tensor | None = None, draws: int = 0
+    run: Run, series: Series, later: Tensor | None = None, draws: int = 0, native: bool = False
 ) -> tuple[Series, Tensor]:
     """Revise the filter's `series`, which holds what `keep` gave.
 
     Args:
         later: The misfits (..., n + 1, n + 1) of the last state, from rows after these.
         draws: How many whole trajectories to draw, as the series `ensemble`.
+        native: Try a native loop first.
 
     Returns:
         The smoothed series, and the misfits of the state before the first row.
@@ -89,24 +92,55 @@ def smooth(
     floors = _SHARPEST * series["forecast_var"].detach().movedim(-2, 0).double().sqrt()
     if later is None:
         later = roots.new_zeros(*own.shape[1:-1], own.shape[-2])
-    results = []
-    for rows in reversed(blocks(run)):
-        step = own[rows], carries[rows], noises[rows]
-        misfits = _by_scan(*step, later, roots[rows]) if scan_pays(run) else None
-        if misfits is None:
-            misfits = _by_loop(*step[:2], stack(step[2], floors[rows].diag_embed()), later)
-        later, misfits = misfits[0], misfits[1:]
-        change, root = _revise(roots[rows], misfits)
-        results.append([change.squeeze(-2), variances(root), *[misfits] * bool(draws)])
-    change, var, *misfits = (torch.cat(parts) for parts in zip(*results[::-1], strict=True))
+    steps = roots, own, carries, noises, floors
+    found = _natively(later, *steps, keep=bool(draws)) if native else None
+    later, change, var, *misfits = found or _by_blocks(run, later, *steps, keep=bool(draws))
     mean = series["mean"]
     smoothed = {"mean": mean + change.movedim(0, -2), "var": var.movedim(0, -2)}
     if draws:
-        steps = torch.cat([own, *misfits], -1), carries, stack(noises, floors.diag_embed())
-        paths = _draw(run, draws, _revise(roots[:1], misfits[0][:1]), *(x[1:] for x in steps))
+        path = torch.cat([own, *misfits], -1), carries, stack(noises, floors.diag_embed())
+        paths = _draw(run, draws, _revise(roots[:1], misfits[0][:1]), *(x[1:] for x in path))
         smoothed["ensemble"] = mean.unsqueeze(-2) + paths
     smoothed = {name: values.to(mean.dtype).contiguous() for name, values in smoothed.items()}
     return series | {"filter_mean": mean} | smoothed, later
+
+
+def _by_blocks(run: Run, later: Tensor, *steps: Tensor, keep: bool) -> list[Tensor]:
+    """The first misfits; each row's change of mean and variance; and with `keep`, its misfits."""
+    results = []
+    for rows in reversed(blocks(run)):
+        roots, own, carries, noises, floors = (part[rows] for part in steps)
+        misfits = _by_scan(own, carries, noises, later, roots) if scan_pays(run) else None
+        if misfits is None:
+            misfits = _by_loop(own, carries, stack(noises, floors.diag_embed()), later)
+        later, misfits = misfits[0], misfits[1:]
+        change, root = _revise(roots, misfits)
+        results.append([change.squeeze(-2), variances(root), *[misfits] * keep])
+    return [later, *(torch.cat(parts) for parts in zip(*results[::-1], strict=True))]
+
+
+def _natively(later: Tensor, *steps: Tensor, keep: bool) -> list[Tensor] | None:
+    """The same as `_by_blocks`, or None if it cannot be compiled."""
+
+    def step(carry: Series, row: Series) -> tuple[Series, Series]:
+        root, own, slope, noise, floor = row.values()
+        change, root = _revise(root, carry["misfit"])
+        before = _row_back(own, slope, stack(noise, floor.diag_embed()), carry["misfit"])
+        revised = {"change": change.squeeze(-2), "var": variances(root)}
+        return {"misfit": before}, revised | (carry if keep else {})
+
+    axes, named = later.ndim - 2, dict(zip((*_KEPT, "floor"), steps, strict=True))
+    with suppress(CannotCompile):
+        loop = Loop(step, {"misfit": later}, {k: x[-1] for k, x in named.items()}, axes=axes)
+        rows = {name: part.movedim(0, axes) for name, part in named.items()}
+        first, series = loop({"misfit": later}, rows, backwards=True)
+        return [first["misfit"], *(part.movedim(axes, 0) for part in series.values())]
+    return None
+
+
+def _row_back(own: Tensor, carry: Tensor, noise: Tensor, later: Tensor) -> Tensor:
+    """The misfits of the state before a row, from the row's `own` and those from `later` rows."""
+    return condense(_step_back(torch.cat([own, later], -1), carry, noise))
 
 
 def _step_back(misfit: Tensor, carry: Tensor, noise: Tensor) -> Tensor:
@@ -120,7 +154,7 @@ def _by_loop(own: Tensor, carries: Tensor, noises: Tensor, later: Tensor) -> Ten
     """The misfits (T + 1, ...) from later rows, for the row before a block and each row of it."""
     misfits = [later]
     for misfit, carry, noise in reversed(list(zip(own, carries, noises, strict=True))):
-        misfits.append(condense(_step_back(torch.cat([misfit, misfits[-1]], -1), carry, noise)))
+        misfits.append(_row_back(misfit, carry, noise, misfits[-1]))
     return torch.stack(misfits[::-1])
 
 

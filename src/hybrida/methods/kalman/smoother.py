@@ -32,4 +32,5 @@ class KalmanSmoother(KalmanFilter):
         return keep(run, cycle)
 
     def finish(self, run: Run, series: Series, belief: Belief) -> Series:
-        return smooth(run, super().finish(run, series, belief), draws=self.draws)[0]
+        series = super().finish(run, series, belief)
+        return smooth(run, series, draws=self.draws, native=self.runs_natively(run))[0]

@@ -116,11 +116,10 @@ def power(x: Scalar, exponent: Scalar) -> Scalar:
 
 
 def total(terms: Iterable[Scalar]) -> Scalar:
-    """The sum. A long one is taken in four strands, which a processor adds side by side."""
+    """The sum, in up to four strands, which a processor adds side by side."""
     terms = [term for term in terms if term != 0]
-    if len(terms) < 12:
-        return sum(terms, 0.0)
-    a, b, c, d = (sum(terms[i::4], 0.0) for i in range(4))
+    strands = 1 if len(terms) < 4 else 2 if len(terms) < 10 else 4
+    a, b, c, d = (sum(terms[i::strands], 0.0) if i < strands else 0.0 for i in range(4))
     return (a + b) + (c + d)
 
 

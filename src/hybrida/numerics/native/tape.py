@@ -24,7 +24,7 @@ _storage = torch._C._storage_id  # type: ignore[attr-defined]
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "addcmul", "lt", "le", "gt", "ge", "clamp"}
 _PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}
 _MOVES = {"clone", "_to_copy", "cat", "stack", "copy", "select_backward", "slice_backward"}
-_READERS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr}
+_READERS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr, Tensor.register_hook}
 
 
 class CannotCompile(Exception):
