@@ -94,7 +94,7 @@ def _dynamax(problem: str, task: str) -> Callable[[], float]:
     def estimate(p: dict, y: Any) -> Any:
         q, r = jnp.diag(jnp.exp(p["log_q"])), jnp.diag(jnp.exp(p["log_r"]))
         if "matrix" not in p:
-            parts = lambda x: dynamics(p, x), q, lambda x: x[picks], r  # noqa: E731
+            parts = lambda x: dynamics(p, x), q, lambda x: x[picks], r
             return extended_kalman_filter(ParamsNLGSSM(start, eye, *parts), y)
         model = linear.make_lgssm_params(start, eye, p["matrix"], q, eye[picks], r)
         return (linear.lgssm_smoother if task == "smoother" else linear.lgssm_filter)(model, y)

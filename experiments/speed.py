@@ -214,7 +214,9 @@ def long_rows(peers: Peers) -> Iterator[list[str]]:
             compiled = partial(solve, make().compile(), system, y, task)
             first, short = seconds(compiled), y if name == "linear" else y[:100]
             names = ["dynamax", "statsmodels"][: 1 + (name == "linear" and task != "gradient")]
-            calls = [partial(peers, "long_record", problem=problem, peer=k, task=task) for k in names]
+            calls = [
+                partial(peers, "long_record", problem=problem, peer=k, task=task) for k in names
+            ]
             difference = max(abs(call()["result"] / compiled() - 1) for call in calls)
             ours, eager, *theirs = in_turn(
                 partial(seconds, compiled),

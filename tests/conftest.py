@@ -1,5 +1,6 @@
 import os
 
+import pytest
 import torch
 from hypothesis import settings
 
@@ -8,3 +9,10 @@ torch.set_num_threads(1)  # the tensors are tiny, and pytest-xdist already fills
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def native_code_is_kept_beside_the_tests(request, tmp_path_factory):
+    cache = getattr(request.config, "cache", None)
+    folder = cache.mkdir("hybrida") if cache else tmp_path_factory.mktemp("hybrida")
+    os.environ["HYBRIDA_CACHE"] = str(folder)

@@ -50,7 +50,7 @@ class NativeSteps:
         `columns` are (..., steps, k) and `fixed` (..., k), with all the leading axes of `x`.
         """
         check_possible(x)
-        fixed, key = fixed or {}, (x.ndim, x.dtype)
+        fixed, key = fixed or {}, (x.ndim, x.dtype, *columns)
         loop = self._loops.get(key) or self._record(x, start, columns, fixed)
         if loop.apart:
             self._loops[key] = loop

@@ -1,27 +1,23 @@
 """The forecast-analysis loop that every sequential method runs on."""
 
 import logging
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Literal
 
 from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.core.system import StateSpace
 from hybrida.methods.compiled import CompiledCycle
-from hybrida.methods.method import Method, Run, Series
+from hybrida.methods.method import Compilable, Method, Run, Series
 from hybrida.methods.native import filter_natively
 from hybrida.methods.series import RowStack
 from hybrida.numerics.native import FEWEST_ROWS, CannotCompile, Unsuited
 from hybrida.numerics.transforms import transformed
 
 
-class Filter(Method):
+class Filter(Method, Compilable):
     """A method that takes one row at a time. A subclass gives the four steps below."""
 
-    compiled: bool | Literal["auto"] = False
-    """Set by `compile`, and cleared if that fails."""
     _refused: frozenset[object] = frozenset()
 
     def start(self, run: Run) -> Belief:
@@ -95,23 +91,19 @@ class Filter(Method):
         try:
             return filter_natively(self.cycle, run, belief, if_faster=auto)
         except CannotCompile as refusal:
-            self._refused |= {_case(run)}
             if auto or isinstance(refusal, Unsuited):
+                self._refused |= {_case(run)}
                 line = (
                     f"{type(self).__name__} gets no native loop, and is left to torch: {refusal}."
                 )
                 logging.getLogger("hybrida").log(logging.DEBUG if auto else logging.WARNING, line)
             else:
-                self._give_up(str(refusal))
+                self.give_up(refusal)
         return None
 
     def _compiles(self, run: Run) -> bool:
         fewest = FEWEST_ROWS if self.compiled == "auto" else 4
         return bool(self.compiled) and run.y.shape[-2] >= fewest and not transformed()
-
-    def _give_up(self, reason: str) -> None:
-        self.compiled, self._refused = False, frozenset()
-        warnings.warn(f"{type(self).__name__} runs uncompiled: {reason}.", stacklevel=2)
 
     def _cycles(self, run: Run) -> Iterator[Callable[[Belief | None], tuple[Belief, Series]]]:
         if self.compiled == "auto" or not self._compiles(run):
@@ -121,7 +113,7 @@ class Filter(Method):
         for time, y in enumerate(run.y.movedim(-2, 0).contiguous(), run.start):
             yield partial(compiled, y=y, time=time)
         if compiled.failure is not None:
-            self._give_up(compiled.failure)
+            self.give_up(compiled.failure)
 
 
 def _case(run: Run) -> object:

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -98,6 +98,19 @@ class Run:
         return self._kept[key]
 
 
+class Compilable:
+    """What a method has whose loop `Method.compile` can speed up."""
+
+    compiled: bool | Literal["auto"] = False
+    """Set by `compile`, and cleared if that fails."""
+
+    def give_up(self, reason: object) -> None:
+        """Run uncompiled from now on, and say why if compiling was asked for outright."""
+        if self.compiled is True:
+            warnings.warn(f"{type(self).__name__} runs uncompiled: {reason}.", stacklevel=2)
+        self.compiled = False
+
+
 class Method(nn.Module):
     """The base of all methods. `Filter` and `Windowed` hold the two loops over time."""
 
@@ -179,11 +192,12 @@ class Method(nn.Module):
         Args:
             auto: Use only generated C, only where that is faster, and warn of nothing.
         """
-        parts: list[Any] = [part for part in self.modules() if hasattr(part, "compiled")]
+        parts = [part for part in self.modules() if isinstance(part, Compilable)]
         for part in parts:
             part.compiled = "auto" if auto else True
         if not parts and not auto:
-            warnings.warn(f"{type(self).__name__} runs uncompiled: it is no filter.", stacklevel=2)
+            reason = "it is no filter and no 4D-Var"
+            warnings.warn(f"{type(self).__name__} runs uncompiled: {reason}.", stacklevel=2)
         return self
 
     def as_filter(self, system: StateSpace) -> "tuple[Method, StateSpace] | None":
@@ -200,7 +214,8 @@ class Method(nn.Module):
 
     def _check_finite(self, run: Run, series: Series) -> None:
         # A smoother spreads NaN back in time, so the causal series are asked first.
-        for names in (("forecast_mean", "filter_mean", "log_likelihoods"), ("mean", "var")):
+        causal = ("forecast_mean", "forecast_var", "filter_mean", "log_likelihoods")
+        for names in (causal, ("mean", "var")):
             parts = [series[k].reshape(*run.y.shape[:-1], -1) for k in names if k in series]
             if readable(run.y) and math.isfinite(sum(float(part.detach().sum()) for part in parts)):
                 continue  # asking row by row takes longer than a compiled filter

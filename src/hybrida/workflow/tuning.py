@@ -23,7 +23,7 @@ from hybrida.workflow.runs import console
 from hybrida.workflow.systems import climate
 
 _WARM_UP, _SPIN_UP, _STARTS = 48, 500, 256
-_WORTH_COMPILING = 25_000
+_WORTH_COMPILING, _WORTH_A_NATIVE_LOOP = 25_000, 2_000
 """Cycles, not seconds, so that a seed gives the same rounding on a busy machine."""
 _STRIDES = {"model_noise": 4.0, "obs_noise": 4.0, "background_var": 2.0, "inflation": 2.5}
 
@@ -46,9 +46,12 @@ def make_method(spec: Spec, tuning: TuningSpec | None = None) -> Method:
 
 def compile_if_wanted(method: Method | None, wanted: bool | str, cycles: int) -> None:
     """Compile `method` if that is `wanted`, or is left to "auto" and repays in so many `cycles`."""
-    pays = isinstance(method, EnsembleFilter) and cycles >= _WORTH_COMPILING
-    if method is not None and (pays if wanted == "auto" else wanted):
+    if method is None or wanted is False:
+        return
+    if wanted != "auto" or (isinstance(method, EnsembleFilter) and cycles >= _WORTH_COMPILING):
         method.compile()
+    elif cycles >= _WORTH_A_NATIVE_LOOP:
+        method.compile(auto=True)
 
 
 def last_rows(rows: Rows, share: float, count: int | None) -> tuple[Rows, int]:

@@ -4,7 +4,7 @@ A form turns controls (..., copies, p) into a `Path`. The controls start with th
 constants and the first state, both white; what follows depends on the form.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from hybrida.core.system import StateSpace
 from hybrida.methods.variational.background import Root
 from hybrida.methods.variational.controls import Controls, Model, Values
 from hybrida.methods.variational.model_error import ModelError
+from hybrida.methods.variational.native import NativeWindows
 from hybrida.methods.windowed import Window
 from hybrida.numerics.cost import Chain
 from hybrida.numerics.curvature import Banded, Curvature
@@ -42,6 +43,7 @@ class Strong:
         guess, root: The first state's background (..., n), and the root of its covariance.
         controls, values: The model's uncertain tensors, and their background.
         segment: The rows between checkpoints, or None to keep every intermediate result.
+        native: Runs the model in compiled code, if that is wanted.
     """
 
     system: StateSpace
@@ -51,6 +53,7 @@ class Strong:
     controls: Controls
     values: Values
     segment: int | None
+    native: NativeWindows | None = field(default=None, kw_only=True)
 
     @cached_property
     def head(self) -> int:
@@ -105,6 +108,8 @@ class Strong:
         return model, self.guess.unsqueeze(-2) + increment
 
     def _run(self, model: Model, first: Tensor, errors: Tensor | None) -> Tensor:
+        if self.native and (states := self.native(model, self.window, first, errors)) is not None:
+            return states
         start, length = self.window.start, self.window.length
         kicks = None if errors is None else errors.unbind(-2)
 

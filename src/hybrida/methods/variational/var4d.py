@@ -13,10 +13,11 @@ from hybrida.core.estimate import Belief
 from hybrida.core.parameters import Positive
 from hybrida.methods.ensemble.localization import CorrelationCutoff, DistanceCutoff
 from hybrida.methods.ensemble.members import anomalies, inflate
-from hybrida.methods.method import Run, Series
+from hybrida.methods.method import Compilable, Run, Series
 from hybrida.methods.variational.background import Root, hybrid_root, localiser
 from hybrida.methods.variational.controls import Controls, as_unknowns
 from hybrida.methods.variational.forms import Strong
+from hybrida.methods.variational.native import NativeWindows
 from hybrida.methods.variational.observations import ObservationTerm
 from hybrida.methods.variational.robust import HeavyTail
 from hybrida.methods.variational.window_cost import WindowCost
@@ -30,7 +31,7 @@ from hybrida.numerics.transforms import in_torch_func
 T = TypeVar("T")
 
 
-class Var4D(Windowed):
+class Var4D(Windowed, Compilable):
     """Cycled strong-constraint 4D-Var. The model is taken as perfect within a window.
 
     The control is the window's first state, preconditioned by the background's square root. The
@@ -175,7 +176,13 @@ class Var4D(Windowed):
             rank, colour = self._hybrid_root(run, guess.unsqueeze(-2))
             root = Root(rank, lambda white: colour(white).squeeze(-2))
         values = {name: belief[name] for name in self.controls}
-        return Strong(run.system, window, guess, root, self._controls(run), values, self.checkpoint)
+        parts = run.system, window, guess, root, self._controls(run), values, self.checkpoint
+        return Strong(*parts, native=run.once("native windows", lambda: self._native(run)))
+
+    def _native(self, run: Run) -> NativeWindows | None:
+        if not self.compiled:
+            return None
+        return NativeWindows(run.system, self._controls(run), self.compiled == "auto", self.give_up)
 
     def diagnose(self, run: Run, problem: WindowCost, control: Tensor, solver: Solver) -> Series:
         """What else is reported of the minimum `control` (..., p)."""

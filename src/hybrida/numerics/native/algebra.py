@@ -101,3 +101,19 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     call = graph.node("call", "eigh", k, k + k * k, *entries)
     items = np.array([graph.node("item", call, i) for i in range(k + k * k)], object)
     return items[:k], items[k:].reshape(k, k)
+
+
+def exponential(matrix: Array) -> Array:
+    """The matrix exponential, by Taylor's series and squarings. NaN past a norm of a million."""
+    eye, halvings = np.eye(len(matrix)).astype(object), []
+    norm, scale = total(apply("abs", x) for x in matrix.flat), 1.0
+    for i in range(21):
+        halvings.append(apply("lt", 2.0 ** (i - 1), norm))
+        scale = where(halvings[-1], 0.5 ** (i + 1), scale)
+    matrix, result = _times(matrix, where(apply("lt", 2.0**20, norm), np.nan, scale)), eye
+    for order in range(14, 0, -1):
+        result = eye + product(matrix, result) * (1 / order)
+    choose = np.frompyfunc(where, 3, 1)
+    for halved in halvings:
+        result = choose(filled((), halved), product(result, result), result)
+    return result

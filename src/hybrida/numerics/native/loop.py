@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hybrida.numerics.native.cache import has_compiler
 from hybrida.numerics.native.program import Sweep, program_of, run
-from hybrida.numerics.native.tape import CannotCompile, Unsuited, View, record
+from hybrida.numerics.native.tape import CannotCompile, Recording, Unsuited, View, record
 from hybrida.numerics.transforms import transformed
 
 Tensors = dict[str, Tensor]
@@ -16,8 +16,6 @@ Step = Callable[[Tensors, Tensors], tuple[Tensors, Tensors]]
 
 FEWEST_ROWS = 16
 """Recording a step costs as much as running it several times, which fewer rows do not repay."""
-_CALL = 15_000
-"""How many scalar operations in C take as long as one call of torch."""
 
 
 class Loop:
@@ -33,7 +31,7 @@ class Loop:
         fixed: Examples of more entries of `row`, which are the same at every row.
         axes: The number of batch axes.
         apart: Record only the first batch entry, whose code then serves a batch of any size.
-        if_faster: Refuse a batch so large that torch would be as quick.
+        if_faster: Refuse a step or a batch so large that compiling would hardly repay.
 
     Raises:
         CannotCompile: With the reason, if the step must be left to torch.
@@ -71,8 +69,8 @@ class Loop:
         if any(x.shape[: self._cut] != batch for x in examples):
             raise CannotCompile("the entries of its batch are not alike")
         found = record(flat, [x[(slice(1),) * self._cut] for x in examples])
-        if if_faster and batch.numel() * found.work > _CALL * len(found.tape.entries):
-            raise Unsuited("torch is as quick for a batch of this size")
+        if if_faster and not _repays(found, batch.numel()):
+            raise Unsuited("torch is about as quick at this size")
         self._limits, self._views = (found.order, found.limit), found.tape.outputs
         self._program = program_of(found.tape, len(carry), len(row))
         self._program.prepare()
@@ -124,7 +122,12 @@ class Loop:
         return attempt(apart=False)
 
     def __call__(
-        self, carry: Tensors, rows: Tensors, fixed: Tensors | None = None, count: int | None = None, backwards: bool = False
+        self,
+        carry: Tensors,
+        rows: Tensors,
+        fixed: Tensors | None = None,
+        count: int | None = None,
+        backwards: bool = False,
     ) -> tuple[Tensors, Tensors]:
         """The last carry (*batch, ...), and the outputs (*batch, T, ...).
 
@@ -172,6 +175,15 @@ def check_possible(like: Tensor) -> None:
 def layout(tensors: Tensors) -> dict[str, object]:
     """The shapes and dtypes of `tensors`."""
     return {key: (x.shape, x.dtype) for key, x in tensors.items()}
+
+
+def _repays(found: Recording, lanes: int) -> bool:
+    """Whether compiling takes less than a few thousand rows in torch, and a row is then quicker."""
+    calls = len(found.tape.entries)
+    # A call costs 40,000 scalar operations. Torch is then four times as quick in matrix products,
+    # and four times as slow in all else.
+    lost = found.products * 3 / 4 - 3 * (found.work - found.products)
+    return found.work < 12_000 + 30 * calls and lanes * lost < 40_000 * calls
 
 
 def _joined(tensors: Sequence[Tensor], lanes: int) -> Tensor:

@@ -35,7 +35,11 @@ from hybrida.numerics.transforms import COMPOSITES
 
 
 def lower(
-    tape: Tape, inputs: Sequence[Any], constants: Sequence[Any], numbers: Sequence[Scalar], graph: Graph
+    tape: Tape,
+    inputs: Sequence[Any],
+    constants: Sequence[Any],
+    numbers: Sequence[Scalar],
+    graph: Graph,
 ) -> list[Array]:
     """The outputs of `tape`, given the scalars of each input and constant as a flat sequence."""
     memory = _Memory(numbers, graph)
@@ -123,6 +127,15 @@ def _run(entry: Entry, memory: _Memory) -> Any:
     if base in ("_to_copy", "convert_element_type", "copy"):
         source = 1 if base == "copy" else 0
         return _converted(args[source], described[source], result.dtype)
+    if (
+        base in ("index", "index_select")
+        and (found := _looked_up(base, described, args)) is not None
+    ):
+        return found
+    if base == "index_put" and _fills_a_mask(*described):
+        return _each(where)(args[1][0], args[2], args[0])
+    if base.startswith("bitwise") and result.dtype != torch.bool:
+        raise Unsuited("there is no native code for the bits of whole numbers")
     if base in _MOVING:
         return _moved(op, entry, memory)
     if base in _POINTWISE:
@@ -163,6 +176,36 @@ def _converted(values: Any, source: Any, dtype: torch.dtype) -> Any:
     if dtype.is_floating_point or not isinstance(source, View) or source.dtype == torch.bool:
         return values
     return _each(_truth if dtype == torch.bool else partial(apply, "trunc"))(values)
+
+
+def _fills_a_mask(x: View, indices: tuple[View | None, ...], value: View, add: bool) -> bool:
+    """Whether this is x[mask] = number."""
+    mask = indices[0]
+    return bool(
+        mask and (mask.dtype, mask.shape, value.shape, add) == (torch.bool, x.shape, (), False)
+    )
+
+
+def _looked_up(name: str, described: list[Any], args: list[Any]) -> Array | None:
+    """A table's entries at one index that varies, such as a month; None for any other indexing."""
+    if name == "index_select":
+        table, axis, index = args
+    else:
+        (table, indices), axis = args, len(args[1]) - 1
+        index = indices[-1]
+        if any(each is not None for each in indices[:-1]) or described[1][-1].dtype == torch.bool:
+            return None
+    if not any(isinstance(each, Node) for each in index.flat):
+        return None
+    table, size = np.moveaxis(table, axis, 0), table.shape[axis]
+    index = _each(lambda i: where(_less(i, 0.0), i + float(size), i))(index)
+    result = filled((), math.nan)  # where torch would raise an error
+    for place, entries in enumerate(table):
+        hit = _each(partial(apply, "eq"))(index, place).reshape(
+            index.shape + (1,) * (table.ndim - 1)
+        )
+        result = _each(where)(hit, entries, result)
+    return np.moveaxis(result, range(index.ndim), range(axis, axis + index.ndim))
 
 
 def _moved(op: Any, entry: Entry, memory: _Memory) -> Any:
@@ -416,6 +459,39 @@ def _qr(a: Array, mode: str) -> tuple[Array, Array]:
     return _matrices(algebra.qr, a)
 
 
+def _convolution(x: Array, kernels: Array, bias: Array | None, *options: Any) -> Array:
+    stride, padding, dilation, transposed, _, groups = options
+    if transposed:
+        raise Unsuited("there is no native code for a transposed convolution")
+    axes = range(2, x.ndim)
+    stride, padding, dilation = (np.broadcast_to(each, len(axes)) for each in options[:3])
+    x = np.pad(x, [(0, 0), (0, 0), *zip(padding, padding, strict=True)])
+    reach = (np.array(kernels.shape[2:]) - 1) * dilation + 1
+    windows = np.lib.stride_tricks.sliding_window_view(x, reach, tuple(axes))
+    windows = windows[(..., *(slice(None, None, step) for step in (*stride, *dilation)))]
+    windows = np.moveaxis(windows, 1, len(axes) + 1)  # batch, places, channels, offsets
+    places = windows.shape[: len(axes) + 1]
+    columns = windows.reshape(math.prod(places), groups, -1).swapaxes(0, 1)
+    found = _matrices(algebra.product, columns, kernels.reshape(groups, -1, columns.shape[-1]).mT)
+    found = found.swapaxes(0, 1).reshape(*places, -1)
+    return np.moveaxis(found if bias is None else found + bias, -1, 1)
+
+
+def _variance(x: Array, axes: Any, correction: float | None, *_: Any) -> Array:
+    def variance(values: list[Scalar]) -> Scalar:
+        mean = total(values) * (1 / len(values))
+        squares = total((each - mean) * (each - mean) for each in values)
+        return divide(squares, len(values) - (1.0 if correction is None else correction))
+
+    return _reduction(variance)(x, axes)
+
+
+def _extreme(sign: float, x: Array, *others: Any) -> Array:
+    if others:
+        raise Unsuited("there is no native code for where a maximum lies; use amax or amin")
+    return _reduction(lambda v: sign * _largest([sign * each for each in v]))(x)
+
+
 _WHOLE: dict[str, Callable[..., Any]] = {
     "sum": lambda x, axes=None, *_: _reduction(total)(x, axes if isinstance(axes, list) else None),
     "mean": lambda x, axes=None, *_: _reduction(lambda v: total(v) * (1 / len(v)))(
@@ -428,6 +504,10 @@ _WHOLE: dict[str, Callable[..., Any]] = {
     "all": _reduction(lambda v: math.prod(map(_truth, v))),
     "amax": _reduction(_largest),
     "amin": _reduction(lambda v: -_largest([-x for x in v])),
+    "max": partial(_extreme, 1.0),
+    "min": partial(_extreme, -1.0),
+    "var": _variance,
+    "convolution": _convolution,
     "linalg_vector_norm": _norm,
     "cumsum": lambda x, axis, *_: np.add.accumulate(x, axis),
     "cumprod": lambda x, axis, *_: np.multiply.accumulate(x, axis),
@@ -444,6 +524,7 @@ _WHOLE: dict[str, Callable[..., Any]] = {
         _matrices(algebra.solve, a, np.eye(a.shape[-1]).astype(object)),
         0.0,
     ),
+    "linalg_matrix_exp": partial(_matrices, algebra.exponential),
     "linalg_qr": _qr,
     "_linalg_eigh": lambda a, side, *_: _matrices(algebra.eigh, a if side == "L" else a.mT),
 }

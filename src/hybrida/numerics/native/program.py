@@ -117,11 +117,8 @@ class Program:
         )
         summed = [1 + len(rows) + i for i, each in enumerate(wanted[n:]) if each]
         return Program(
-            lambda: f"{self.description()} {given} {wanted}",
-            build,
-            sizes,
-            len(rows),
-            summed)
+            lambda: f"{self.description()} {given} {wanted}", build, sizes, len(rows), summed
+        )
 
 
 @lru_cache(maxsize=64)
@@ -202,7 +199,10 @@ class _Run(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, last: Tensor | None, *cotangents: Tensor | None) -> tuple[Any, ...]:
-        (program, (count, backwards, order, limit)), (history, first, *inputs) = ctx.call, ctx.saved_tensors
+        (program, (count, backwards, order, limit)), (history, first, *inputs) = (
+            ctx.call,
+            ctx.saved_tensors,
+        )
         given, wanted = tuple(x is not None for x in cotangents), ctx.needs_input_grad[3:]
         seeds, n = [x for x in cotangents if x is not None], program.row_count
         tensors = [

@@ -24,7 +24,14 @@ _storage = torch._C._storage_id  # type: ignore[attr-defined]
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "addcmul", "lt", "le", "gt", "ge", "clamp"}
 _PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}
 _MOVES = {"clone", "_to_copy", "cat", "stack", "copy", "select_backward", "slice_backward"}
-_READERS = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr, Tensor.register_hook}
+_READERS = {
+    Tensor.tolist,
+    Tensor.numpy,
+    Tensor.__array__,
+    Tensor.__dlpack__,
+    Tensor.data_ptr,
+    Tensor.register_hook,
+}
 
 
 class CannotCompile(Exception):
@@ -88,14 +95,15 @@ class Tape(NamedTuple):
 class Recording:
     """A `tape`, the values of its `constants` and `numbers`, and how far it can be differentiated.
 
-    `work` counts its scalar operations, before any is folded away. `order` is the highest
-    derivative that is right, and `limit` names the cause.
+    `work` counts its scalar operations, before any is folded away, and `products` those of them in
+    matrix products. `order` is the highest derivative that is right, and `limit` names the cause.
     """
 
     tape: Tape
     constants: list[Tensor]
     numbers: list[float]
     work: int
+    products: int
     order: float
     limit: str
 
@@ -118,7 +126,13 @@ def record(
     constants, entries = tuple(recorder.constants), tuple(recorder.entries)
     tape = Tape(views, constants, len(recorder.numbers), entries, outputs)
     return Recording(
-        tape, recorder.values, list(recorder.numbers), recorder.work, recorder.order, recorder.limit
+        tape,
+        recorder.values,
+        list(recorder.numbers),
+        recorder.work,
+        recorder.products,
+        recorder.order,
+        recorder.limit,
     )
 
 
@@ -157,7 +171,7 @@ class _Recorder(TorchDispatchMode):
         self.values: list[Tensor] = []
         self.versions: list[tuple[Tensor, int]] = []
         self.numbers: dict[float, Number] = {}
-        self.count = self.work = self.differentiating = 0
+        self.count = self.work = self.products = self.differentiating = 0
         self.order, self.limit = float("inf"), ""
 
     @classmethod
@@ -192,9 +206,11 @@ class _Recorder(TorchDispatchMode):
         result = op(*args, **kwargs)
         if isinstance(result, Tensor):
             results: tuple[View, ...] = (self.result(result),)
-            if base not in _MOVES:
-                depth = 2 * args[_PRODUCTS[base]].shape[-1] if base in _PRODUCTS else 1
-                self.work += depth * result.numel()
+            if base in _PRODUCTS:
+                self.products += (work := 2 * args[_PRODUCTS[base]].shape[-1] * result.numel())
+                self.work += work
+            elif base not in _MOVES:
+                self.work += result.numel()
         elif isinstance(result, tuple | list):
             results = tuple(self.result(x) for x in result if x is not None)
         elif result is None:  # a check, whose failure shows as NaN
@@ -203,7 +219,7 @@ class _Recorder(TorchDispatchMode):
             raise CannotCompile("the model branches on a value, or reads one into Python")
         if base == "_linalg_eigh" and not described[0].stopped:
             self.restrict(0, "the model differentiates eigenvectors")
-        if self.work > 4 * LARGEST:  # the rest is known only once zeros and repeats are folded
+        if self.work > 2 * LARGEST:  # the rest is known only once zeros and repeats are folded
             raise Unsuited("one row is too large")
         self.entries.append(Entry(name, described, options, results))
         return result
@@ -223,7 +239,8 @@ class _Recorder(TorchDispatchMode):
 
     def jacobian(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
         """`function(x)`, and a stand-in for its Jacobian, which the scalar graph will supply."""
-        x, work, self.differentiating = x.clone(), self.work, self.differentiating + 1
+        x, before = x.clone(), (self.work, self.products)
+        self.differentiating += 1
         self.entries.append(Entry("unknowns", (self.operand(x),), (), (self.result(x),)))
         value = function(x.clone())
         self.differentiating -= 1
@@ -231,7 +248,8 @@ class _Recorder(TorchDispatchMode):
             slope = torch.eye(value.shape[-1], x.shape[-1], dtype=x.dtype) + 0 * x.unsqueeze(-2)
             args = self.operand(value), self.operand(x)
             self.entries.append(Entry("jacobian", args, (), (self.result(slope),)))
-        self.work += (self.work - work) * value.shape[-1]
+        self.work += (self.work - before[0]) * value.shape[-1]
+        self.products += (self.products - before[1]) * value.shape[-1]
         return value, slope
 
     def restrict(self, order: int, limit: str) -> None:
@@ -282,7 +300,8 @@ class _Recorder(TorchDispatchMode):
         """The slot of `x`, which the views of one tensor share."""
         base = x._base
         if base is not None and base.numel() <= max(64, 2 * x.numel()) and base.is_contiguous():
-            x = base if x.requires_grad == base.requires_grad != x.is_leaf or x.is_leaf else x
+            linked = base.requires_grad and not x.is_leaf
+            x = base if linked or not (x.requires_grad or base.requires_grad) else x
         place = x.storage_offset(), x.shape, x.stride(), x.dtype
         key = _storage(x), place, x.requires_grad
         if key not in self.known:
