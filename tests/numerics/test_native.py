@@ -178,7 +178,7 @@ def test_a_folder_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
 
 def test_a_failing_compiler_is_named(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "cc --no-such-option")
-    with pytest.raises(CannotCompile, match="C compiler .* failed"):
+    with pytest.raises(CannotCompile, match=r"C compiler .* failed"):
         answer("failing", 1)
 
 
