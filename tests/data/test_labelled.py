@@ -53,3 +53,37 @@ def test_rejections_are_labelled_under_any_wrapper():
     method = hd.Augmented(hd.QualityControl(hd.ETKF(9)), {"dynamics.forcing": hd.Unknown(var=1)})
     rejected = method(system, frame).extras["rejected"].stack()
     assert list(rejected[rejected].index) == [(DAYS[2], "c")]
+
+
+def driven():
+    prior = hd.Gaussian([0.0], 1.0)
+    return hd.StateSpace(lambda x, inputs, dt: x + dt * inputs, prior=prior, obs_noise=1.0)
+
+
+def test_inputs_meet_their_rows_whatever_their_order_or_extent():
+    y, u = pd.Series([3.0, 1, 4, 1], DAYS[1:5]), pd.Series([2.0, 7, 1, 8, 2, 8], DAYS)
+    method, own = hd.KalmanFilter(), u[1:5]
+    expected = method(driven(), y.to_numpy()[:, None], inputs=own.to_numpy()).mean
+    forms = [(y, u), (y, u[::-1]), (y[::-1], own[::-1].to_numpy()), (y[::-1], own[::-1])]
+    forms += [(y, xr.DataArray(u).expand_dims("k")), (y.tz_localize("UTC"), u.tz_localize("UTC"))]
+    for observed, inputs in forms:
+        assert_allclose(method(driven(), observed, inputs=inputs).mean, expected, rtol=1e-6)
+    ahead = hd.hindcast(method, driven(), y[::-1], 1, inputs=u).mean[:3, 0, 0]
+    assert_allclose(ahead, expected[:3, 0] + own[:3].to_numpy(), rtol=1e-6)
+    with pytest.raises(hd.InputError, match="inputs has no row for day 2024-01-05"):
+        method(driven(), y, inputs=u[:4])
+    with pytest.raises(hd.InputError, match="y skips some times"):
+        method(driven(), y.drop(DAYS[2]), inputs=[1, 2, 3])
+
+
+def test_with_times_the_rows_of_a_frame_are_taken_as_they_are():
+    frame = pd.DataFrame({"v": [3.0, 1, 4]}, [0, 0.37, 1.9])
+    options = {"inputs": [1, 2, 3], "times": frame.index}
+    found, expected = (hd.KalmanFilter()(driven(), y, **options) for y in (frame, frame.values))
+    assert_allclose(found.mean, expected.mean, rtol=1e-6)
+    assert_allclose(found.mean.index, frame.index)
+
+
+def test_a_frame_keeps_the_digits_that_its_errors_resolve():
+    system = hd.StateSpace(lambda x: x, prior=hd.Gaussian([6378137.1], 1e-4), obs_noise=1e-4)
+    assert hd.KalmanFilter()(system, pd.Series([6378137.1])).mean.iloc[0, 0] == 6378137.1

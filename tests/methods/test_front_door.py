@@ -1,5 +1,7 @@
 """Ordinary habits and mistakes give the right value or a plain error, in every method."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from torch.testing import assert_close
 
 import hybrida as hd
 from hybrida.methods.method import Method
+from hybrida.surrogates import MLP, Hybrid
 from tests.methods.catalogue import METHODS, each_of, every_method
 from tests.methods.contract import outputs
 from tests.methods.linear import seeded
@@ -111,11 +114,18 @@ def test_counting_in_place_gives_0_1_2():
         x += 1
         return x
 
+    def into_a_buffer(x):
+        buffer[:] = x.numpy() + 1
+        return torch.from_numpy(buffer)
+
+    buffer = np.zeros(1, np.float32)
     system = scalar(dynamics=count, prior=hd.Gaussian([0.0], 0.0))
     found = [
         hd.ETKF(3)(system, [[NAN]] * 3).mean,
         hd.KalmanFilter()(system, [[NAN]] * 3).mean,
         hd.simulate(system, 3)[0],
+        hd.simulate(system.replace(dynamics=into_a_buffer), 3)[0],
+        hd.simulate(system.replace(dynamics=Hybrid(count, MLP(1, form="step"))), 3)[0],
         hd.rollout(system.step, torch.zeros(1), 3),
         hd.rollout(count, torch.zeros(1), 3),
         hd.rollout(lambda x, time: count(x), torch.zeros(1), 3),
@@ -150,6 +160,11 @@ MISTAKES = {
     "obs_noise is NaN for observation 0 of row 0": lambda: ring(
         obs_noise=hd.TimeVarying(torch.full((3, 3), NAN))
     ),
+    r"observe takes a state of shape \(3,\), but fails": lambda: ring(
+        observe=lambda x: x if x[0] > 0 else -x
+    ),
+    "takes the state first": lambda: ring(lambda t, x: -x),
+    "is a class": lambda: ring(nn.Identity),
     "none were given": lambda: ring(lambda x, inputs: x + inputs),
 }
 
@@ -190,6 +205,62 @@ def test_a_model_that_is_random_on_purpose_runs_where_it_is_called_once(method):
             run(method, system)
     else:
         assert run(method, system).mean.isfinite().all()
+
+
+@every_method
+def test_a_matrix_times_one_state_is_right_or_refused(method):
+    matrix = torch.tensor([[1.0, 1.0], [0.0, 1.0]], dtype=torch.float64)
+    system, y = ring(lambda x: matrix @ x, n=2), Y[:, :2]
+    if method.steps_one_state:
+        right = system.replace(dynamics=lambda x: x @ matrix.T)
+        assert_close(run(method, system, y).mean, run(method, right, y).mean)
+    else:
+        with pytest.raises(hd.InputError, match=r"x @ A\.T for A @ x"):
+            run(method, system, y)
+
+
+@every_method
+@pytest.mark.parametrize("part", ["dynamics", "observe"])
+def test_a_model_that_autograd_cannot_follow_is_right_or_refused(method, part):
+    hidden = ring(**{part: lambda x: torch.from_numpy(x.detach().numpy() / 2)})
+    if part == "observe" and getattr(method, "localization", None) is not None:
+        with pytest.raises(hd.InputError, match="Localisation places each observation"):
+            run(method, hidden)
+        return
+    if not any(part in getattr(each, "differentiates", ()) for each in method.modules()):
+        assert_close(run(method, hidden).mean, run(method, ring(**{part: lambda x: x / 2})).mean)
+        return
+    with pytest.raises(hd.InputError, match=f"derivative was asked of {part}"):
+        run(method, hidden)
+    with pytest.warns(RuntimeWarning, match="disagrees with finite differences"):
+        run(method, ring(**{part: lambda x: x - 0.05 * x.detach().sin()}))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_probe_passes_kinks_steps_and_large_offsets(dtype):
+    models = [torch.relu, torch.abs, torch.sign, torch.zeros_like, hd.models.Lorenz96(4, steps=40)]
+    models += [lambda x: x + 1e4, lambda x: x.round() + x, lambda x: x.float().exp().to(x)]
+    for model in models:
+        for mean in (0.0, 0.5, -3.0):
+            prior = hd.Gaussian(torch.full((4,), mean, dtype=dtype), 1.0)
+            system = hd.StateSpace(partial(model), prior=prior, obs_noise=1.0)
+            hd.KalmanFilter()(system, torch.zeros(1, 4))
+
+
+def test_mistakes_in_a_call_are_named():
+    system, method = scalar(dynamics=lambda x, t, dt: x + dt * t.sin()), hd.ETKF(3)
+    state = hd.KalmanFilter()(system, [[1.0]], times=[5.0]).state
+    with pytest.raises(hd.InputError, match="repeat the state's last time"):
+        hd.KalmanFilter()(system, [[1.0]], times=[5.0], state=state)
+    with pytest.raises(hd.InputError, match="another kind of method"):
+        method(system, [[1.0]], times=[6.0], state=state)
+    with pytest.raises(hd.InputError, match="NetCDF's fill value at"):
+        method(system, [[9.969209968386869e36]])
+    with pytest.raises(ValueError, match=r"torch\.Generator"):
+        method(system, [[1.0]], generator=0)
+    with pytest.raises(hd.InputError, match="cannot resolve gaps of 60"):
+        method(system.float(), torch.ones(2, 1), times=[1_700_000_000, 1_700_000_060])
 
 
 def test_noise_that_the_model_draws_acts_as_model_noise():

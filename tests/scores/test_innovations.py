@@ -42,3 +42,14 @@ def test_divergence_is_flagged_in_the_run_that_lost_its_truth():
     errors = scores.rmse(estimate.mean, truth, 60)
     assert errors[0] < 0.3 and errors[1] > 2
     assert not lost[0].any() and not lost[1, :50].any() and lost[1, 60:].all()
+
+
+def test_innovations_follow_inputs_and_wrap_as_angles():
+    plain = hd.StateSpace(lambda x: x, prior=hd.Gaussian([0.0], 1.0), obs_noise=1.0)
+    driven = plain.replace(observe=lambda x, inputs: x + inputs, angles={0: 360})
+    y, inputs = torch.tensor([[1.0], [-2.0], [0.5]]), torch.tensor([[10.0], [0.0], [400.0]])
+    found, expected = (
+        hd.scores.innovation_statistics(hd.KalmanFilter()(system, rows), system, rows)
+        for system, rows in [(driven, hd.Rows.of((y + inputs) % 360, inputs)), (plain, y)]
+    )
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)

@@ -1,12 +1,18 @@
 """The one place where a user's numbers come in, whatever holds them."""
 
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybrida.core.errors import InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _WHOLE_IN_FLOAT32 = 2**24
 
@@ -38,6 +44,20 @@ def as_tensor(value: Any, name: str) -> Tensor:
     except (TypeError, ValueError) as error:
         found = repr(value) if len(repr(value)) < 60 else f"this {type(value).__name__} ({error})"
         raise InputError(f"{name} must be a number, an array or a tensor, not {found}.") from None
+
+
+def takes_arrays(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, taking what `as_tensor` does for each argument that is annotated as a Tensor."""
+    signature = inspect.signature(function)
+    names = [name for name, each in signature.parameters.items() if each.annotation is Tensor]
+
+    @functools.wraps(function)
+    def wrapper(*arguments: P.args, **options: P.kwargs) -> T:
+        call = signature.bind(*arguments, **options)
+        call.arguments |= {name: as_tensor(call.arguments[name], name) for name in names}
+        return function(*call.args, **call.kwargs)
+
+    return wrapper
 
 
 _ADVICE = (

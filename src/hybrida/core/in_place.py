@@ -45,10 +45,12 @@ def copying(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 def _was_written(result: Any) -> bool:
-    """Whether `result` was filled in place, and so may be a buffer that the next call refills."""
+    """Whether `result` may be a buffer that the next call refills: filled in place, or numpy's."""
     if torch.compiler.is_compiling() or not isinstance(result, Tensor):
         return False
-    return result.is_inference() or result._version > 0
+    if result.is_inference() or result._version > 0:
+        return True
+    return torch._C._has_storage(result) and not result.untyped_storage().resizable()
 
 
 def _copy(value: Any) -> Any:

@@ -48,15 +48,20 @@ class Rows:
         if inputs is None and times is None:
             return cls(y)
         if y.ndim < 2:
-            raise InputError(f"y has shape {tuple(y.shape)}, but must be (..., T, m).")
+            raise InputError(
+                f"y has shape {tuple(y.shape)}, but must be (..., T, m); for one variable, (T, 1)."
+            )
         count, parts = y.shape[-2], {"y": y}
         if inputs is not None:
+            if "time" in getattr(inputs, "dims", ())[1:]:  # xarray's axes come in any order
+                inputs = inputs.transpose("time", ...) if inputs.ndim == 2 else inputs
             inputs = as_tensor(inputs, "inputs").to(y.device)
             parts["inputs"] = inputs.unsqueeze(-1) if inputs.ndim == 1 else inputs
         if times is not None:
             whole = isinstance(times, Tensor) and times.dtype in (torch.int32, torch.int64)
             times = as_tensor(times.double() if whole else times, "times")
-            parts["times"] = times.to(y.device).unsqueeze(-1)
+            is_column = count > 1 and times.shape[-2:] == (count, 1)
+            parts["times"] = (times if is_column else times.unsqueeze(-1)).to(y.device)
         for name, part in parts.items():
             if part.ndim < 2 or part.shape[-2] != count:
                 shape = part.shape[:-1] if name == "times" else part.shape

@@ -14,7 +14,7 @@ from hybrida.core.arrays import as_tensor, is_mapped, plain
 from hybrida.core.covariance import TimeVarying
 from hybrida.core.errors import DivergenceError, InputError, check_count
 from hybrida.core.in_place import Copier
-from hybrida.core.probe import probe
+from hybrida.core.probe import Needs, probe
 from hybrida.core.rows import Rows
 from hybrida.core.stepping import NativeSteps, step_columns
 from hybrida.core.system import StateSpace, advance
@@ -22,6 +22,8 @@ from hybrida.core.timeline import Arguments
 from hybrida.numerics.native import FEWEST_ROWS, CannotCompile
 from hybrida.numerics.random import Randomness
 from hybrida.numerics.transforms import transformed
+
+_SIMULATING = Needs(repeatable=False, without_members=frozenset({"dynamics", "observe"}))
 
 
 def rollout(
@@ -56,8 +58,10 @@ def rollout(
         x, is_model = _with_batch(x, blank.y.shape[:-2]), is_model or bool(takes.names - {"time"})
         if is_model:
             step = partial(advance, step, takes)
+            if timeline is not None and "t" in takes.names:
+                timeline.check_precision(x.dtype)
         elif isinstance(owner, StateSpace):
-            owner.along(timeline)  # for its checks
+            owner.along(timeline, x.dtype)  # for its checks
     if compile and count > (FEWEST_ROWS if compile == "auto" else 2) and not transformed():
         if system is not None:
             takes, timeline = system.dynamics_takes, timeline or system.timeline
@@ -154,10 +158,11 @@ def simulate(
             f"batch axes {tuple(blank.y.shape[:-2])} of the inputs and times."
         ) from None
     mean, count = mean.expand(*batch, -1), len(blank)
-    system = system.along(blank.map(lambda part: part.expand(*batch, -1, -1)).timeline())
+    timeline = blank.map(lambda part: part.expand(*batch, -1, -1)).timeline()
+    system = system.along(timeline, mean.dtype)
     system = system.expecting(system.count_observations(mean), len(batch))
     if batch:
-        probe(system, mean, 0, repeatable=False)
+        probe(system, mean, 0, _SIMULATING)
     with torch.no_grad():
         first = mean + system.prior.cov.sample(mean, generator)
         truth = rollout(lambda x, time: system.noisy_step(x, time, generator), first, count)

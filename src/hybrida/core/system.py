@@ -18,6 +18,7 @@ from hybrida.core.timeline import Arguments, Row, Timeline
 from hybrida.numerics.derivatives import Linearisation
 from hybrida.numerics.matrices import beside
 from hybrida.numerics.random import Randomness, normal
+from hybrida.numerics.transforms import readable
 
 
 class Gaussian(nn.Module):
@@ -127,6 +128,8 @@ class StateSpace(nn.Module):
         if name == "observe" and value is None:
             value = Identity()
         if name in ("dynamics", "observe"):
+            if isinstance(value, type):
+                raise InputError(f"{name} is a class: make an instance, as {value.__name__}(...).")
             if not callable(value):
                 raise InputError(
                     f"{name} must be a module or a function, not {type(value).__name__}. "
@@ -185,10 +188,10 @@ class StateSpace(nn.Module):
         system._expected = None if "observe" in parts else self._expected
         return system
 
-    def along(self, timeline: Timeline | None) -> "StateSpace":
+    def along(self, timeline: Timeline | None, dtype: torch.dtype | None = None) -> "StateSpace":
         """This system on one record, whose inputs and times it finds by each row's number.
 
-        States must then have the record's batch axes first.
+        States must then have the record's batch axes first. Their `dtype` must resolve the times.
         """
         if timeline is None:
             return self._bound(None)
@@ -199,7 +202,10 @@ class StateSpace(nn.Module):
             )
         if timeline.spacing is not None:
             self.dynamics_takes.check_gaps(timeline.spacing)
-        counts = "t" in (self.dynamics_takes | self.observe_takes).required
+        takes = self.dynamics_takes | self.observe_takes
+        if dtype is not None and "t" in takes.names:
+            timeline.check_precision(dtype)
+        counts = "t" in takes.required
         return self._bound(timeline if counts or timeline.columns.keys() - {"number"} else None)
 
     def expecting(self, m: int, batch_axes: int) -> "StateSpace":
@@ -293,10 +299,18 @@ class StateSpace(nn.Module):
         x = self.prior.mean.detach().reshape(-1, self.n)[0].to(like)
         x = x + 0.01 * normal(x.shape, x, torch.Generator().manual_seed(0)).abs()
         m = self.count_observations(x, time)
-        nearest = []
+        nearest, slopes = [], []
         for rows in torch.arange(m, device=x.device).split(max(1, 2**22 // max(self.n, m))):
             linear = Linearisation(lambda x: self.measure(x, time), x.expand(len(rows), -1))
-            nearest.append(linear.adjoint(nn.functional.one_hot(rows, m).to(x)).abs().argmax(-1))
+            slope, place = linear.adjoint(nn.functional.one_hot(rows, m).to(x)).abs().max(-1)
+            nearest.append(place)
+            slopes.append(slope)
+        flat = readable(x) and not torch.cat(slopes).any()
+        if flat and not torch.equal(self.measure(x, time), self.measure(1.01 * x, time)):
+            raise InputError(
+                "Localisation places each observation by the derivative of observe, which autograd "
+                "cannot follow. Write it in torch, or use hd.BlackBox(function, locations=...)."
+            )
         return self.geometry.coordinates[torch.cat(nearest)]
 
 

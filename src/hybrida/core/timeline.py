@@ -1,6 +1,7 @@
 """The inputs and times of each row, looked up by its number and handed to a model by name."""
 
 import inspect
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -105,6 +106,17 @@ class Timeline:
         tensors = nearest.tensors | {"dt": torch.zeros_like(nearest.tensors["dt"])}
         return Row(time, tensors, self.spacing._replace(longest=0.0, padded=True))
 
+    def check_precision(self, dtype: torch.dtype) -> None:
+        """Refuse times that a model which works in `dtype` could not tell apart."""
+        if dtype == torch.float64 or self.spacing is None or not self.spacing.gaps:
+            return
+        latest, gaps = max(values_of(self.columns["t"].abs().max())), self.spacing.gaps
+        if torch.finfo(dtype).eps * latest > gaps[len(gaps) // 2]:
+            raise InputError(
+                f"The model takes t in {dtype}, which cannot resolve gaps of {gaps[0]:g} at times "
+                f"near {latest:g}. Count the times from the first row, or work in float64."
+            )
+
     @cached_property
     def _rows(self) -> dict[int, list[Row]]:
         return {}
@@ -154,7 +166,7 @@ class Arguments:
         if takes.whole:
             return takes
         ours = type(function).__module__.startswith("hybrida.")
-        return replace(takes, source=function, copier=None if ours else Copier())
+        return replace(takes, source=function, copier=takes.copier if ours else Copier())
 
     @classmethod
     def named_by(cls, function: Any) -> "Arguments":
@@ -184,6 +196,9 @@ class Arguments:
             return function(x, **row) if self.copier is None else self.copier(function, x, **row)
         except RuntimeError as error:
             _explain_dtypes(error, x)
+            raise
+        except TypeError as error:
+            _explain_arguments(error)
             raise
 
     def values(self, x: Tensor, time: int) -> dict[str, Any]:
@@ -226,6 +241,17 @@ class Arguments:
                 f"The dynamics has a forward of its own that covers {self.interval:g} a call, but "
                 f"the times are {spacing.gaps[0]:g} apart. Let forward take dt, and pass it on."
             )
+
+
+def _explain_arguments(error: TypeError) -> None:
+    """Raise a plain error if `error` comes from our call of a model that needs more arguments."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    ours = frame.f_globals.get("__name__", "").startswith(("hybrida.", "torch."))
+    if ours and "required" in str(error):
+        raise InputError(
+            f"{error}. A model takes the state first, and then only arguments named inputs, t, dt "
+            "or time. Give any other a default, or fix it with functools.partial."
+        ) from error
 
 
 def _explain_dtypes(error: RuntimeError, x: Tensor) -> None:

@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
 
+from hybrida.core.arrays import as_tensor
 from hybrida.core.covariance import Covariance, Diagonal, TimeVarying
 from hybrida.core.errors import InputError
 from hybrida.core.estimate import Estimate, State
@@ -48,9 +50,12 @@ def _square_units(variance: xr.DataArray | xr.Dataset) -> None:
 
 
 def unlabel(
-    system: StateSpace, y: Any, start: int = 0
-) -> tuple[StateSpace, Tensor | Rows, Record, np.ndarray]:
-    """`system` with any errors that `y` states, its rows, their record, and their order in it."""
+    system: StateSpace, y: Any, start: int = 0, inputs: Any = None, times: Any = None
+) -> tuple[StateSpace, Rows, Record, np.ndarray]:
+    """`system` with any errors that `y` states, its rows, their record, and their order in it.
+
+    With `times`, the rows of `y` are taken as they are, and none is added for a skipped time.
+    """
     if system.prior.mean.ndim > 1:
         raise InputError("Labelled observations are one problem: give the prior no batch axes.")
     like, rows = system.prior.mean, None
@@ -58,20 +63,75 @@ def unlabel(
         record, rows = match_record(system, y, start)  # a trained run knows its columns
         order = np.arange(record.values.shape[-1])
     else:  # the user's own system follows the object's own order
-        record = y if isinstance(y, Record) else read(y)
+        record = y if isinstance(y, Record) else read(y, step=None if times is None else "uneven")
         size, cells = int(np.prod(record.shape)), record.grid.cells.values.ravel()
         cells = np.arange(size) if record.grid.partial else cells
         order = np.add.outer(size * np.arange(len(record.names)), cells).ravel()
     if len(record.episodes) > 1:
         raise InputError("A method takes one labelled record: pass each of record.split().")
     if rows is None:
-        rows = torch.from_numpy(record.values[:, order]).to(like)
-        if record.inputs is not None or record.continuous:
-            times = record.model_times if record.continuous else None
-            rows = Rows.of(rows, record.inputs, times)
+        values = torch.from_numpy(record.values[:, order]).to(like.device)
+        values = values.to(like) if _fits(values, like.dtype, system) else values
+        rows = Rows.of(values, record.inputs, record.model_times if record.continuous else None)
+    if inputs is not None or times is not None:
+        rows = Rows.of(
+            rows.y,
+            rows.inputs if inputs is None else _on_rows(inputs, "inputs", y, record),
+            rows.times if times is None else _on_rows(times, "times", y, record),
+        )
     if record.errors is not None:
         system = system.replace(obs_noise=error_covariance(record.errors[:, order], start).to(like))
     return system, rows, record, order
+
+
+def _fits(values: Tensor, dtype: torch.dtype, system: StateSpace) -> bool:
+    """Whether rounding `values` (T, m) to `dtype` is small beside their errors."""
+    if system.obs_noise.size not in (None, values.shape[-1]):
+        return True  # the method will say what is wrong
+    rounding = (values.to(dtype) - values).square()
+    return not (rounding > 1e-4 * system.obs_noise.at(0).diagonal(values[0])).any()
+
+
+def _on_rows(values: Any, name: str, y: Any, record: Record) -> Any:
+    """`values` at each time of `record`: by their own time labels, or else row by row with `y`."""
+    axis = record.time_axis
+    own, given = _time_labels(values, axis.name), _time_labels(y, axis.name)
+    if isinstance(values, xr.Dataset):
+        values = values.to_dataarray()
+    if isinstance(values, xr.DataArray) and own is not None:
+        values = values.transpose(own.name, ...)
+    elif isinstance(values, pd.DataFrame) and axis.name in values:
+        values = values.drop(columns=axis.name)
+    values = as_tensor(values, name)
+    if own is None or isinstance(own, pd.RangeIndex) or own.equals(given):
+        if given is None or values.shape[:1] != (len(given),) or given.dtype.kind == "O":
+            return values
+        if len(given) == len(record.values):
+            return values[given.argsort()]  # as the record was sorted
+        if own is None or isinstance(own, pd.RangeIndex):
+            raise InputError(
+                f"y skips some times, so its {len(given)} rows become {len(record.values)}. Give "
+                f"{name} for those times too, or pass times= to take the rows as they are."
+            )
+    places = own.get_indexer(pd.Index(record.times)) if own.is_unique else None
+    if places is None or (places < 0).any():
+        fault = "repeats a time"
+        if places is not None:
+            fault = f"has no row for {axis.describe(int(places.argmin()))}, a time of y"
+        raise InputError(f"{name} {fault}. To match by position instead, pass its .values.")
+    return values[places]
+
+
+def _time_labels(labelled: Any, name: str) -> pd.Index | None:
+    """The times of a pandas or xarray object, in its own order, and in UTC if they have a zone."""
+    if isinstance(labelled, xr.DataArray | xr.Dataset):
+        dims = [dim for dim in (name, "time") if dim in labelled.dims]
+        return labelled.get_index(dims[0]).rename(dims[0]) if dims else None
+    if not isinstance(labelled, pd.DataFrame | pd.Series):
+        return None
+    in_column = isinstance(labelled, pd.DataFrame) and name in labelled
+    index = pd.Index(labelled[name]) if in_column else labelled.index
+    return index.tz_convert(None) if getattr(index, "tz", None) else index
 
 
 def assimilate(
@@ -79,10 +139,12 @@ def assimilate(
     system: StateSpace,
     y: Any,
     state: State | None = None,
+    inputs: Any = None,
+    times: Any = None,
     **options: Any,
 ) -> Estimate:
     """Call `method` on the values of `y`, and label its series like `y`."""
-    system, values, record, order = unlabel(system, y, state.time if state else 0)
+    system, values, record, order = unlabel(system, y, state.time if state else 0, inputs, times)
     estimate = method(system, values, state=state, **options)
 
     def observed(series: Tensor) -> Any:

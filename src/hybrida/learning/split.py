@@ -47,7 +47,8 @@ def _checked(system: StateSpace, y: Any, inputs: Any, times: Any) -> tuple[State
     if is_labelled(y):
         from hybrida.data.labelled import unlabel
 
-        system, y, *_ = unlabel(system, y)
+        system, y, *_ = unlabel(system, y, 0, inputs, times)
+        inputs = times = None
     rows, mean = Rows.of(y, inputs, times), system.prior.mean
     rows = rows if isinstance(y, torch.Tensor | Rows) else rows.to(mean.device)
     if rows.y.ndim not in (2, 3) or not len(rows):

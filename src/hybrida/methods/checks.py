@@ -11,11 +11,12 @@ from hybrida.core.arrays import is_mapped, plain
 from hybrida.core.covariance import Dense, Diagonal, TimeVarying
 from hybrida.core.errors import InputError
 from hybrida.core.estimate import State
-from hybrida.core.probe import probe
+from hybrida.core.probe import Needs, probe
 from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.numerics.matrices import cholesky
 
+_NETCDF_FILL = 9.969209968386869e36
 _LARGEST_FACTORED = 1000
 """The most observations whose error matrix is factored just to check it."""
 
@@ -43,9 +44,7 @@ def prepare(
     y = rows.y
     if y.device != mean.device:
         raise InputError(f"y is on {y.device}, the system on {mean.device}. Move one with .to().")
-    if not y.is_meta and plain(y.isinf()).any():
-        where = tuple(plain(y.isinf()).nonzero()[0].tolist())
-        raise InputError(f"y is infinite at {where}. Mark what was not observed with NaN.")
+    _check_values(y)
     try:
         batch = np.broadcast_shapes(y.shape[:-2], mean.shape[:-1])
     except ValueError:
@@ -69,7 +68,7 @@ def prepare(
                 "This system looks its rows up by the int `time`, so it cannot run on stretches "
                 "that begin elsewhere than at the state's row. Let it take `t` or `inputs` instead."
             )
-        system = system.along(rows.timeline(start, belief))
+        system = system.along(rows.timeline(start, belief), dtype)
     m = system.count_observations(mean, start)
     if not has_rows or y.shape[-1] != m:
         raise InputError(
@@ -79,8 +78,21 @@ def prepare(
     system = system.expecting(m, len(batch))
     check_obs_noise(method, system, rows.y, start)
     _check_randomness(method, system)
-    probe(system, mean, start)
+    differentiated = {k for part in method.modules() for k in getattr(part, "differentiates", ())}
+    alone = ["dynamics"] if getattr(method, "steps_one_state", False) else []
+    probe(system, mean, start, Needs(frozenset(differentiated), True, frozenset(alone)))
     return system, rows, mean
+
+
+def _check_values(y: Tensor) -> None:
+    values = plain(y)
+    if y.is_meta or not (values.abs() > _NETCDF_FILL / 2).any():
+        return
+    faults = {"infinite": values.isinf(), "NetCDF's fill value": values.float() == _NETCDF_FILL}
+    for fault, wrong in faults.items():
+        if wrong.any():
+            where = tuple(wrong.nonzero()[0].tolist())
+            raise InputError(f"y is {fault} at {where}. Mark what was not observed with NaN.")
 
 
 def _check_randomness(method: nn.Module, system: StateSpace) -> None:

@@ -17,7 +17,7 @@ from hybrida.core.simulation import check_finite
 from hybrida.core.system import StateSpace
 from hybrida.methods.checks import prepare
 from hybrida.methods.filter import Filter
-from hybrida.methods.method import BLOW_UP, Method, Run
+from hybrida.methods.method import BLOW_UP, Method, Run, is_labelled
 from hybrida.methods.series import Series, summarise
 from hybrida.numerics.random import Randomness, seeded
 
@@ -69,6 +69,11 @@ def hindcast(
         progress: Called with the number of forecasts just finished.
     """
     blocks = []
+    if is_labelled(y):
+        from hybrida.data.labelled import unlabel
+
+        system, y, *_ = unlabel(system, y, 0, inputs, times)
+        inputs = times = None
     rows = Rows.of(y, inputs, times)
     rows = rows if isinstance(y, Tensor | Rows) else rows.to(system.prior.mean.device)
     for block in hindcast_blocks(method, system, rows, horizon, starts, generator):

@@ -1,6 +1,7 @@
 """What all methods share: the call, the checks on its input, and the assembly of the estimate."""
 
 import math
+import traceback
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, fields, replace
@@ -9,7 +10,7 @@ from typing import Any, Literal, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from hybrida.core.errors import DivergenceError
+from hybrida.core.errors import DivergenceError, InputError
 from hybrida.core.estimate import Belief, Estimate, State
 from hybrida.core.observation import Observation
 from hybrida.core.rows import REMEMBERED, Rows
@@ -123,6 +124,12 @@ class Method(nn.Module):
     needs_repeatable_model = False
     """True for a method that runs a step more than once, and so cannot take a stochastic model."""
 
+    differentiates: tuple[str, ...] = ()
+    """Those of "dynamics" and "observe" whose Jacobians the method takes."""
+
+    steps_one_state = False
+    """True for a method that advances only its mean, so that `dynamics` needs no leading axes."""
+
     rows_remembered = 2
     """The rows whose inputs and times a state keeps: the last, and one more to tell its gap."""
 
@@ -178,6 +185,14 @@ class Method(nn.Module):
         except DivergenceError:
             check_obs_noise(self, system, y, start, thorough=True)  # before the model is blamed
             raise
+        except KeyError as error:
+            *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+            if not own or not frame.f_globals["__name__"].startswith("hybrida.methods."):
+                raise
+            raise InputError(
+                f"state comes from another kind of method: {type(self).__name__} finds no {error} "
+                "in it. Carry on with the same method, or build a new prior from the estimate."
+            ) from error
         belief = belief | rows.remembered(self.rows_remembered, earlier)
         named = {f.name: series.pop(f.name) for f in fields(Estimate) if f.name in series}
         return Estimate(**named, extras=series, state=State(start + y.shape[-2], belief))

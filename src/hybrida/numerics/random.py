@@ -73,6 +73,10 @@ def _draw(
         return sampler(shape, dtype=dtype, device=device)
     if isinstance(generator, torch.Generator):
         return sampler(shape, generator=generator, dtype=dtype, device=generator.device).to(device)
+    if not isinstance(generator, Sequence):
+        raise ValueError(
+            f"generator must be like torch.Generator().manual_seed(0), not {generator!r}."
+        )
     if len(generator) != shape[0]:
         raise ValueError(
             f"Got {len(generator)} generators for a first batch axis of {shape[0]}. "

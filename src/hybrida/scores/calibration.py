@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import takes_arrays
 from hybrida.core.errors import InputError, check_count
 from hybrida.core.estimate import Estimate
 from hybrida.numerics.random import Randomness, uniform
@@ -23,6 +24,7 @@ class SpreadError(NamedTuple):
         return self.spread / self.error
 
 
+@takes_arrays
 def crps_gaussian(mean: Tensor, var: Tensor, truth: Tensor) -> Tensor:
     """The continuous ranked probability score of N(`mean`, `var`), entry by entry.
 
@@ -37,6 +39,7 @@ def crps_gaussian(mean: Tensor, var: Tensor, truth: Tensor) -> Tensor:
     return torch.where(certain, error.abs(), score).masked_fill(missing, torch.nan)
 
 
+@takes_arrays
 def crps_ensemble(
     ensemble: Tensor, truth: Tensor, weights: Tensor | None = None, fair: bool = False
 ) -> Tensor:
@@ -55,6 +58,7 @@ def crps_ensemble(
     return ((shares * errors.abs()).sum(-2) - half_distance).masked_fill(missing, torch.nan)
 
 
+@takes_arrays
 def crps(estimate: Estimate, truth: Tensor, burn_in: int = 0) -> Tensor:
     """The mean score (...) after `burn_in` rows: of the members if kept, else of a Gaussian."""
     _check_truth(estimate, truth, burn_in)
@@ -65,6 +69,7 @@ def crps(estimate: Estimate, truth: Tensor, burn_in: int = 0) -> Tensor:
     return _mean_where_known(scores, truth, burn_in)
 
 
+@takes_arrays
 def spread_error(estimate: Estimate, truth: Tensor, burn_in: int = 0) -> SpreadError:
     """Roots of the mean variance and mean square error, where `truth` (..., T, n) is known."""
     _check_truth(estimate, truth, burn_in)
@@ -72,6 +77,7 @@ def spread_error(estimate: Estimate, truth: Tensor, burn_in: int = 0) -> SpreadE
     return SpreadError(*(_mean_where_known(each, truth, burn_in).sqrt() for each in squares))
 
 
+@takes_arrays
 def rank_histogram(
     estimate: Estimate,
     truth: Tensor,

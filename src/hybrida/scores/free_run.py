@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import takes_arrays
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.simulation import check_finite
 from hybrida.numerics.derivatives import push_forward
@@ -14,6 +15,7 @@ from hybrida.numerics.random import normal
 Dynamics = Callable[[Tensor], Tensor]
 
 
+@takes_arrays
 @torch.no_grad()
 def lyapunov_spectrum(
     dynamics: Dynamics,
@@ -50,6 +52,7 @@ def lyapunov_spectrum(
     return (growth / (steps * dt)).sort(descending=True).values.to(x.dtype)
 
 
+@takes_arrays
 def power_spectrum(x: Tensor, shape: Sequence[int] | None = None) -> Tensor:
     """The power (..., K) at wavenumbers 0, 1, ... of each periodic field in `x` (..., n).
 
@@ -67,6 +70,7 @@ def power_spectrum(x: Tensor, shape: Sequence[int] | None = None) -> Tensor:
     return x.new_zeros(*x.shape[:-1], int(ring.max()) + 1).index_add(-1, ring.flatten(), power)
 
 
+@takes_arrays
 def wasserstein_distance(a: Tensor, b: Tensor) -> Tensor:
     """The earth mover's distance (..., n) between each variable's samples in `a` and in `b`.
 
@@ -84,6 +88,7 @@ def wasserstein_distance(a: Tensor, b: Tensor) -> Tensor:
     return (gaps.abs() * widths).sum(-2).nan_to_num(torch.inf, torch.inf)
 
 
+@takes_arrays
 @torch.no_grad()
 def blow_up_share(dynamics: Dynamics, x: Tensor, steps: int, bound: float | None = None) -> Tensor:
     """The share (...) of free runs from `x` (..., runs, n) that blow up within `steps` calls.

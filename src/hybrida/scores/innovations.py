@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hybrida.core.arrays import as_tensor
+from hybrida.core.angles import whole_turns
 from hybrida.core.errors import InputError, check_count, check_positive
 from hybrida.core.estimate import Estimate
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.scores.calibration import check_burn_in
 
@@ -41,10 +42,15 @@ class InnovationStatistics(NamedTuple):
 
 
 def innovation_statistics(
-    estimate: Estimate, system: StateSpace, y: Tensor, burn_in: int = 0
+    estimate: Estimate, system: StateSpace, y: Tensor | Rows, burn_in: int = 0
 ) -> InnovationStatistics:
-    """The statistics, after `burn_in` rows, of the `estimate` made from `system` and `y`."""
-    innovation, present = _innovations(estimate, y)
+    """The statistics, after `burn_in` rows, of the `estimate` made from `system` and `y`.
+
+    If `observe` takes inputs or times, give `y` as `Rows.of(y, inputs, times)`.
+    """
+    rows = Rows.of(y)
+    innovation, present = _innovations(estimate, system, rows)
+    system = system.along(rows.timeline(_first_time(estimate)))
     check_burn_in(burn_in, innovation.shape[-2])
     count = present[..., burn_in:, :].sum(-2)
 
@@ -52,7 +58,7 @@ def innovation_statistics(
         return values[..., burn_in:, :].sum(-2) / count
 
     analysed = _at_each_row(system.measure, estimate.filter_mean, estimate, system)
-    increment = analysed - estimate.predicted_mean
+    increment = _short_way(analysed - estimate.predicted_mean, system)
     squares = None if estimate.predicted_var is None else _squares(innovation, estimate, system)
     return InnovationStatistics(
         count,
@@ -66,7 +72,7 @@ def innovation_statistics(
 def divergence(
     estimate: Estimate,
     system: StateSpace,
-    y: Tensor,
+    y: Tensor | Rows,
     window: int = 20,
     factor: float = 2.0,
     warn: bool = True,
@@ -80,7 +86,7 @@ def divergence(
     window, factor = check_count("window", window), check_positive("factor", factor)
     if estimate.predicted_var is None:
         raise InputError("This method predicts no variance, so its innovations cannot be judged.")
-    innovation, present = _innovations(estimate, y)
+    innovation, present = _innovations(estimate, system, Rows.of(y))
     rows = _squares(innovation, estimate, system).detach().sum(-1), present.sum(-1).double()
     total, count = (
         torch.nn.functional.pad(row, (window - 1, 0)).unfold(-1, window, 1).sum(-1) for row in rows
@@ -101,15 +107,20 @@ def divergence(
     return lost
 
 
-def _innovations(estimate: Estimate, y: Tensor) -> tuple[Tensor, Tensor]:
+def _innovations(estimate: Estimate, system: StateSpace, rows: Rows) -> tuple[Tensor, Tensor]:
     """The innovations (..., T, m), zero where nothing was observed; and where something was."""
     predicted = estimate.predicted_mean
-    y = as_tensor(y, "y").to(predicted)
+    y = rows.y.to(predicted)
     if y.shape[-2:] != predicted.shape[-2:]:
         shapes = f"{tuple(y.shape)}, but the estimate was made from {tuple(predicted.shape)}"
         raise InputError(f"y has shape {shapes}. Give the same observations.")
     present = ~y.isnan().expand_as(predicted)
-    return (y.nan_to_num() - predicted) * present, present
+    return _short_way(y.nan_to_num() - predicted, system) * present, present
+
+
+def _short_way(differences: Tensor, system: StateSpace) -> Tensor:
+    periods = system.periods(differences)
+    return differences if periods is None else differences - whole_turns(differences, periods)
 
 
 def _squares(innovation: Tensor, estimate: Estimate, system: StateSpace) -> Tensor:

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hybrida.core.arrays import takes_arrays
 from hybrida.core.errors import InputError
 
 
+@takes_arrays
 def rmse(estimate: Tensor, truth: Tensor, burn_in: int = 0) -> Tensor:
     """The time mean (...), after `burn_in` rows, of the spatial RMS error of (..., T, n)."""
     if not 0 <= burn_in < truth.shape[-2]:
@@ -15,6 +17,7 @@ def rmse(estimate: Tensor, truth: Tensor, burn_in: int = 0) -> Tensor:
     return (estimate - truth)[..., burn_in:, :].square().mean(-1).sqrt().mean(-1)
 
 
+@takes_arrays
 def forecast_error(dynamics: Callable[[Tensor], Tensor], truth: Tensor) -> Tensor:
     """The RMS error (leads,) of free runs from the first row of each `truth` (starts, leads, n).
 
@@ -27,6 +30,7 @@ def forecast_error(dynamics: Callable[[Tensor], Tensor], truth: Tensor) -> Tenso
     return torch.stack(errors).nan_to_num(torch.inf, torch.inf)
 
 
+@takes_arrays
 def valid_time(errors: Tensor, climate_std: Tensor | float) -> float:
     """The lead, in rows, at which `errors` (leads,) first pass half of saturation.
 

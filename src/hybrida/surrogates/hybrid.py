@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import InputError
+from hybrida.core.in_place import Copier
 from hybrida.core.timeline import Arguments, Spacing
 from hybrida.numerics.integrators import midpoint
 from hybrida.surrogates.base import Surrogate, scaled
@@ -36,7 +37,7 @@ class Hybrid(ODE):
                 f"{type(physics).__name__} has no tendency to correct: derive it from hd.ODE, "
                 "or give the correction form='step'."
             )
-        self.physics, self.correction = physics, correction
+        self.physics, self.correction, self._copier = physics, correction, Copier()
         if learn and isinstance(physics, nn.Module):
             physics.requires_grad_()
         driven = correction.row_arguments.required & {"inputs"}
@@ -76,7 +77,7 @@ class Hybrid(ODE):
     def advance(self, x: Tensor, **row: Any) -> Tensor:
         change, own = partial(self._change, row), self._for_physics(row)
         if self.correction.form == "step":
-            return self.physics(x, **own) + change(x)
+            return self._copier(self.physics, x, **own) + change(x)
         if type(self.physics).advance is ODE.advance:
             fixed = {"time": row.pop("time")} if "time" in row else {}
             return self.integrate(partial(self.tendency, **fixed), x, self._tendency_takes, **row)

@@ -42,6 +42,7 @@ class KalmanFilter(Filter):
     """
 
     exact_observations = needs_repeatable_model = True
+    differentiates: tuple[str, ...] = ("dynamics", "observe")
 
     def __init__(self, inflation: Tensor | float = 1.0) -> None:
         super().__init__()

@@ -76,7 +76,8 @@ class OptimalInterpolation(Filter):
         nearest: Use at most this many observations for each variable, the nearest that are present.
     """
 
-    exact_observations = True
+    exact_observations = steps_one_state = True
+    differentiates = ("observe",)
     climatology: Tensor | None
 
     def __init__(

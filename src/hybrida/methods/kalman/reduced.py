@@ -31,6 +31,7 @@ class ReducedRankFilter(Filter):
     """
 
     exact_observations = needs_repeatable_model = True
+    differentiates = ("dynamics", "observe")
 
     def __init__(self, rank: int, inflation: Tensor | float = 1.0) -> None:
         super().__init__()

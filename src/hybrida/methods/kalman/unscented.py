@@ -46,6 +46,8 @@ class UnscentedKalmanFilter(KalmanFilter):
         beta: The weight of curvature in the covariance; 2 suits a Gaussian.
     """
 
+    differentiates = ()
+
     def __init__(
         self,
         inflation: Tensor | float = 1.0,

@@ -86,6 +86,8 @@ class ParticleFlow(Filter):
         keep_ensemble: Return every analysis ensemble in `Estimate.ensemble`.
     """
 
+    differentiates = ("observe",)
+
     def __init__(
         self,
         members: int,

@@ -28,6 +28,7 @@ class EnVar4D(Var4D):
     """
 
     needs_repeatable_model = False
+    differentiates = ("observe",)
 
     def __init__(
         self,

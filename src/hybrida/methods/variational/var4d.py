@@ -63,6 +63,7 @@ class Var4D(Windowed, Compilable):
     """
 
     needs_repeatable_model = True
+    differentiates: tuple[str, ...] = ("dynamics", "observe")
 
     def __init__(
         self,
@@ -228,6 +229,8 @@ class Var3D(Var4D):
 
     `options` are those of `Var4D`. With `solver=GaussNewton(dual=True)` it is PSAS.
     """
+
+    differentiates = ("observe",)
 
     def __init__(self, background: Any = None, **options: Any) -> None:
         super().__init__(1, background, **options)
