@@ -138,6 +138,14 @@ def test_files_of_samples_join_along_time(layout):
     assert_array_equal(read([second, first]).values, np.tile(read(first).values, (2, 1)))
 
 
+def test_samples_keep_their_grid_mapping():
+    dataset = encode("timeSeries", "contiguous")[0].assign(crs=((), 0, {"epsg_code": "4326"}))
+    dataset.temp.attrs = {"grid_mapping": "crs"}
+    record = read(dataset)
+    result = record.to_dataset({"": record.values})
+    assert result[result.temp.grid_mapping].epsg_code == "4326"
+
+
 def test_stations_that_share_their_times_and_levels():
     temp = np.arange(12.0).reshape(3, 2, 2)
     coords = {

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from cf_xarray.criteria import coordinate_criteria
@@ -41,18 +41,23 @@ def meaning(name: Any) -> str:
 
 def role_of(variable: Any, name: str | None = None) -> str:
     """What a coordinate of xarray or netCDF4 measures: by its CF attributes, or else by `name`."""
-    attrs = variable.attrs if hasattr(variable, "attrs") else variable.__dict__
     for role, axis in (("lat", "latitude"), ("lon", "longitude")):
-        for key in ("units", "standard_name"):
-            if folded(attrs.get(key)) in map(folded, coordinate_criteria[axis][key]):
-                return role
-    vertical = {**coordinate_criteria["vertical"], "axis": ("Z",)}
-    if getattr(variable, "dims", None) == (variable.name,) and any(
-        folded(attrs.get(key)) in map(folded, vertical[key])
-        for key in ("axis", "positive", "standard_name")
-    ):
+        if _marked(variable, coordinate_criteria[axis], ("units", "standard_name")):
+            return role
+    if getattr(variable, "dims", None) == (variable.name,) and is_vertical(variable):
         return "z"
     return meaning(name or variable.name)
+
+
+def is_vertical(variable: Any) -> bool:
+    """Whether the CF attributes of a variable of xarray or netCDF4 make it a height or a depth."""
+    criteria = {**coordinate_criteria["vertical"], "axis": ("Z",)}
+    return _marked(variable, criteria, ("axis", "positive", "standard_name"))
+
+
+def _marked(variable: Any, criteria: Mapping[str, Any], keys: Sequence[str]) -> bool:
+    attrs = variable.attrs if hasattr(variable, "attrs") else variable.__dict__
+    return any(folded(attrs.get(key)) in map(folded, criteria[key]) for key in keys)
 
 
 def finder(among: Sequence[str], *, typed: bool = False) -> Callable[[Any], int | None]:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from hybrida.core.errors import InputError
-from hybrida.data.names import TIMES, meaning, some
+from hybrida.data.names import TIMES, is_vertical, meaning, some
 from hybrida.offline.masks import Masks
 from hybrida.offline.members import Member, fixed_dims, fixed_values, opened, values_of
 from hybrida.offline.mesh import Mesh, axis_of, find_axes, read_mesh
@@ -196,7 +196,7 @@ def _levels(sizes: dict[str, int], known: Variables) -> Levels | None:
     marked = [
         name
         for name, variable in along.items()
-        if "positive" in variable.__dict__ or "depth" in name.lower() or name == "nav_lev"
+        if is_vertical(variable) or "depth" in name.lower() or name == "nav_lev"
     ]
     name = next((name for name in (*marked, dim) if name in along), None)
     if name is None:

@@ -148,7 +148,7 @@ def position_names(dataset: xr.Dataset, options: ReadOptions) -> list[str]:
     ]
 
 
-def grid_mappings(array: xr.DataArray) -> list[str]:
+def grid_mappings(array: xr.DataArray | xr.Variable) -> list[str]:
     """The variables that describe the map projection of `array`."""
     words = str(array.attrs.get("grid_mapping", "")).split()
     return [word[:-1] for word in words if word.endswith(":")] or words

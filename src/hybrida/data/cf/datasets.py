@@ -64,7 +64,8 @@ def from_dataset(dataset: xr.Dataset, options: ReadOptions) -> Record:
         options = replace(options, time=clock, variables=names, error=error)
         record = from_table(samples.as_table(dataset, clock, options), options)
         axis = replace(record.time_axis, attrs=cf.plain(dataset[clock]).attrs)
-        return replace(record, attrs=attrs, time_axis=axis)
+        cells = record.grid.cells.assign_coords({name: dataset.variables[name] for name in maps})
+        return replace(record, attrs=attrs, time_axis=axis, grid=replace(record.grid, cells=cells))
     size = first.size * len(names)
     remedy = "Choose fewer data.variables, or split the file."
     require_memory(size, f"{some(names)} hold {size:,} values.", remedy)

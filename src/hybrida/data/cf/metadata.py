@@ -25,7 +25,7 @@ def described(dataset: xr.Dataset) -> xr.Dataset:
         attrs = variable.attrs
         if name in dataset.coords:
             attrs = _of_coordinate(dataset[name]) | attrs
-        if {*(own := grid_mappings(dataset[name]))} <= {*dataset.variables}:
+        if {*(own := grid_mappings(variable))} <= {*dataset.variables}:
             maps.update(own)
         else:
             del attrs["grid_mapping"]

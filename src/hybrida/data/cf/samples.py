@@ -4,6 +4,8 @@ These are CF's discrete sampling geometries: points, and the series, tracks and 
 several features, in ragged or in padded arrays.
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,7 +13,7 @@ import xarray as xr
 from hybrida.core.errors import InputError
 from hybrida.data.cf import conventions as cf
 from hybrida.data.cf.packing import masked
-from hybrida.data.names import AXES, role_of, without
+from hybrida.data.names import AXES, is_vertical, role_of, without
 from hybrida.data.options import ReadOptions, listed
 from hybrida.data.spacing import require_memory
 from hybrida.data.tables.table import Table
@@ -93,11 +95,7 @@ def _identified(dataset: xr.Dataset, dim: str) -> xr.Dataset:
 def as_samples(dataset: xr.Dataset, clock: str, first: str, options: ReadOptions) -> xr.Dataset:
     """`dataset` along one dimension, if its places or times vary with those of variable `first`."""
     dims, when = tuple(map(str, dataset[first].dims)), dataset[clock].dims
-    levels = [
-        v
-        for v in dataset.variables.values()
-        if v.ndim > 1 and _is_vertical(v) and {*when} < {*v.dims} <= {*dims}
-    ]
+    levels = [v for v in _levels(dataset).values() if v.ndim > 1 and {*when} < {*v.dims} <= {*dims}]
     if len(when) == 1 and not ("featureType" in dataset.attrs and levels):
         return dataset
     if len(when) > 1 and not options.episode:
@@ -110,8 +108,14 @@ def has_profiles(dataset: xr.Dataset) -> bool:
     return "profile" in str(dataset.attrs.get("featureType")).lower()
 
 
-def _is_vertical(variable: xr.Variable) -> bool:
-    return "positive" in variable.attrs or variable.attrs.get("axis") == "Z"
+def _levels(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """The vertical coordinates. A standard name alone may be that of a measured air pressure."""
+    return {
+        name: variable
+        for name, variable in dataset.variables.items()
+        if is_vertical(variable)
+        and (name in dataset.coords or {"axis", "positive"} & {*variable.attrs})
+    }
 
 
 def as_table(dataset: xr.Dataset, clock: str, options: ReadOptions) -> Table:
@@ -121,7 +125,7 @@ def as_table(dataset: xr.Dataset, clock: str, options: ReadOptions) -> Table:
     roles = {name: role_of(dataset[name]) for name in cf.position_names(dataset, options)}
     ids = [name for name in names if dataset[name].attrs.get("cf_role") in IDS]
     if has_profiles(dataset):
-        levels = [n for n in without(names, chosen) if _is_vertical(dataset[n].variable)]
+        levels = [name for name in without(names, chosen) if name in _levels(dataset)]
         roles |= dict.fromkeys(levels[-1:] if "z" not in roles.values() else [], "z")
     columns = {}
     for name in names:
