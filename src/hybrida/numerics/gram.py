@@ -97,6 +97,16 @@ class IdentityPlusGram(NamedTuple):
         return self.inverse_root(columns.mT).mT.add(shift.type_as(columns) @ columns, alpha=scale)
 
 
+def least_cost(weights: Tensor, spread: Tensor, departure: Tensor) -> Tensor:
+    """|w|^2 + |d - w S|^2 (...) for the rows w (..., 1, k) and d (..., 1, m), and S (..., k, m).
+
+    At the best w this is d (I + S^T S)^-1 d^T. It subtracts no large squares, and an error in w
+    changes it only to second order, so it keeps its digits where S is large.
+    """
+    terms = torch.cat([weights, departure - weights @ spread], -1).squeeze(-2)
+    return torch.linalg.vecdot(terms, terms)
+
+
 class Ridge(NamedTuple):
     """The `weights` (..., r, k) that minimise |w|^2 + |d - w S|^2 for each row d.
 

@@ -181,3 +181,29 @@ def test_draws_have_the_covariance_across_time_of_dense_conditioning(model_noise
     paths = estimate.ensemble.transpose(0, 1).flatten(1)
     assert_close(paths.mean(0), linear.smoothed(y)[0].flatten(), atol=0.01, rtol=0)
     assert_close(paths.T.cov(), cov, atol=0.01, rtol=0)
+
+
+def test_a_moving_average_without_observation_noise_has_its_exact_likelihood():
+    y, shock = torch.randn(40, generator=seeded()).double(), tensor([[1.0], [0.4]])
+    prior = hd.Gaussian([0.0, 0.0], tensor([[1.16, 0.4], [0.4, 0.16]]))
+    noises = {"obs_noise": 0, "model_noise": shock @ shock.T}
+    system = hd.StateSpace(hd.Affine([[0.0, 1], [0, 0]]), hd.Selection([0]), prior=prior, **noises)
+    estimate = hd.KalmanSmoother(draws=3)(system, y[:, None])
+    band = torch.full((39,), 0.4, dtype=y.dtype)
+    cov = 1.16 * torch.eye(40).double() + band.diag(1) + band.diag(-1)
+    dense = torch.distributions.MultivariateNormal(0 * y, cov)
+    assert_close(estimate.log_likelihood, dense.log_prob(y))
+    assert_close(estimate.ensemble[..., 0], y[:, None].expand(-1, 3))
+
+
+def test_a_start_without_a_slope_is_named():
+    system = one_variable(obs_noise=1).replace(observe=lambda x: x.square().sqrt())
+    with pytest.raises(hd.InputError, match="observe has no finite derivative"):
+        hd.KalmanFilter()(system, tensor([[1]]))
+
+
+def test_sigma_points_lost_in_rounding_give_a_warning():
+    prior = hd.Gaussian(torch.tensor([100.0]), 1.0)
+    system = hd.StateSpace(lambda x: 0.9 * x + 10, prior=prior, obs_noise=1)
+    with pytest.warns(UserWarning, match="alpha=0.001"):
+        hd.UnscentedKalmanFilter(alpha=1e-3)(system, torch.full((3, 1), 101.0))

@@ -14,7 +14,7 @@ from hybrida.methods.ensemble.domains import Domains
 from hybrida.methods.ensemble.local import local_increments
 from hybrida.methods.ensemble.localization import Tapers
 from hybrida.methods.ensemble.members import Analysis, anomalies
-from hybrida.numerics.gram import IdentityPlusGram
+from hybrida.numerics.gram import IdentityPlusGram, least_cost
 from hybrida.numerics.matrices import identity, solve_positive
 from hybrida.numerics.random import Randomness, normal
 from hybrida.numerics.samples import centred
@@ -64,16 +64,12 @@ def etkf_analysis(
     spread = observation.whiten(observed).double() * scale
     departure = observation.departures(centre).double()
     precision = IdentityPlusGram.of(spread, likelihood)
-    half_weights = precision.inverse_root(departure @ spread.mT)
-    updated = precision.transform(precision.inverse_root(half_weights), prior, scale).add_(mean)
+    weights = precision.inverse_root(precision.inverse_root(departure @ spread.mT))
+    updated = precision.transform(weights, prior, scale).add_(mean)
     if not likelihood:
         return Analysis(updated, None)
-    squares = _squares(departure) - _squares(half_weights)
+    squares = least_cost(weights, spread, departure)
     return Analysis(updated, observation.log_density(squares, precision.log_det))
-
-
-def _squares(row: Tensor) -> Tensor:
-    return torch.linalg.vecdot(row, row).squeeze(-1)
 
 
 def serial_analysis(
@@ -139,7 +135,7 @@ def increments(
     else:
         gain, log_det = solve_positive(identity(m, spread) + spread.mT @ spread, spread)
         gain = gain.mT
-    squares = ((departure - departure @ gain @ spread) * departure).sum((-2, -1))
+    squares = least_cost(departure @ gain, spread, departure)
     return chain(departures, gain * scale, state), observation.log_density(squares, log_det)
 
 

@@ -25,6 +25,7 @@ from hybrida.methods.ensemble.members import Analysis, rotate
 from hybrida.methods.ensemble.sampling import Sampling
 from hybrida.methods.filter import Filter
 from hybrida.methods.method import Run, Series
+from hybrida.methods.sharpness import warn_if_too_sharp
 
 
 class EnsembleFilter(Filter):
@@ -112,6 +113,11 @@ class EnsembleFilter(Filter):
 
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
         return super().assimilate(self.prepare(run), belief)
+
+    def finish(self, run: Run, series: Series, belief: Belief) -> Series:
+        if self.inversion is None and self.analysis is None:  # those have limits of their own
+            warn_if_too_sharp(self, run, series)
+        return series
 
     def matrices(self, n: int, m: int) -> tuple[int, int]:
         tapered = self.localization is not None and not self.local

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from hybrida.core.covariance import Diagonal
 from hybrida.core.errors import InputError, check_positive
+from hybrida.core.estimate import Belief
 from hybrida.core.observation import Observation
 from hybrida.methods.ensemble.analysis import (
     denkf_analysis,
@@ -21,7 +22,7 @@ from hybrida.methods.ensemble.inversion import projected_analysis
 from hybrida.methods.ensemble.local import letkf_analysis
 from hybrida.methods.ensemble.localization import Localization
 from hybrida.methods.ensemble.members import Analysis
-from hybrida.methods.method import Run
+from hybrida.methods.method import Run, Series
 
 
 class EnKF(EnsembleFilter):
@@ -86,6 +87,9 @@ class SerialEnKF(EnsembleFilter):
                 "SerialEnKF inverts nothing and has no domains: localise it with a taper such as "
                 "GaspariCohn, or use ETKF."
             )
+
+    def finish(self, run: Run, series: Series, belief: Belief) -> Series:
+        return series  # no observation is too sharp for it
 
     def update(
         self, run: Run, ensemble: Tensor, predicted: Tensor, observation: Observation

@@ -15,7 +15,9 @@ from hybrida.methods.ensemble.members import anomalies, inflate, rotate
 from hybrida.methods.ensemble.sampling import Sampling
 from hybrida.methods.ensemble.stacking import Stacked, at_last_row, measure_rows
 from hybrida.methods.method import Run, Series
+from hybrida.methods.sharpness import warn_if_too_sharp
 from hybrida.methods.windowed import Window, Windowed
+from hybrida.numerics.gram import least_cost
 from hybrida.numerics.matrices import identity, inverse_root
 from hybrida.numerics.samples import centred, moments
 
@@ -39,9 +41,9 @@ def gauss_newton_step(
     innovation = departure.mT + weights @ spread
     precision = identity(spread.shape[-2], spread) + spread @ spread.mT
     transform, log_det = inverse_root(precision)
-    half = innovation @ spread.mT @ transform
-    squares = innovation.square().sum((-2, -1)) - half.square().sum((-2, -1))
-    return torch.cat([half @ transform, transform, precision @ transform], -2), squares, log_det
+    weights = innovation @ spread.mT @ transform @ transform
+    squares = least_cost(weights, spread, innovation)
+    return torch.cat([weights, transform, precision @ transform], -2), squares, log_det
 
 
 def _parts(iterate: Tensor) -> tuple[Tensor, ...]:
@@ -98,6 +100,11 @@ class IEnKS(Windowed):
             raise InputError("IEnKS localises by distance: give it a taper such as GaspariCohn.")
         self.localization = check_localization(localization)
         self.tile = None if tile is None else check_positive("tile", tile)
+
+    def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        series, belief = super().assimilate(run, belief)
+        warn_if_too_sharp(self, run, series)
+        return series, belief
 
     def start(self, run: Run) -> Belief:
         mean = run.prior_mean.unsqueeze(-2)

@@ -93,7 +93,7 @@ class EnKS(Filter):
             held, rows = values.shape[run.time_axis], run.y.shape[-2]
             retired = series.pop(f"oldest_{name}").narrow(run.time_axis, held - 1, rows - held)
             smoothed[name] = torch.cat([retired, values], run.time_axis)
-        return series | smoothed
+        return self.filter.finish(run, series, belief) | smoothed
 
     def _held(self, belief: Belief) -> Tensor:
         """All the states (..., members, rows n) still being updated, oldest first."""
@@ -133,6 +133,10 @@ class EnsembleSmoother(Windowed):
     def localization(self) -> Localization | None:
         """The localisation of the analysis."""
         return self.filter.localization
+
+    def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
+        series, belief = super().assimilate(run, belief)
+        return self.filter.finish(run, series, belief), belief
 
     def start(self, run: Run) -> Belief:
         return self.filter.start(run)

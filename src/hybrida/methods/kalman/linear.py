@@ -10,7 +10,7 @@ from hybrida.methods.method import Run
 from hybrida.numerics.derivatives import Function, value_and_jacobian
 from hybrida.numerics.matrices import identity
 from hybrida.numerics.random import normal, seeded
-from hybrida.numerics.transforms import transformed
+from hybrida.numerics.transforms import readable, transformed
 
 Part = Literal["dynamics", "observe"]
 
@@ -41,7 +41,18 @@ def linearise(run: Run, part: Part, mean: Tensor, time: int) -> tuple[Tensor, Te
         return (mean.double().unsqueeze(-2) @ slope + offset).squeeze(-2).to(mean.dtype), slope
     size = mean.shape[-1] if part == "dynamics" else run.y.shape[-1]
     value, jacobian = value_and_jacobian(function_of(run, part, time), mean, size)
+    run.once(("slope", part), lambda: _check_slope(part, value, jacobian))
     return value, jacobian.mT.double()
+
+
+def _check_slope(part: Part, value: Tensor, jacobian: Tensor) -> None:
+    """Refuse to start where the model has a value but no slope, as a range has at its origin."""
+    if readable(value) and value.isfinite().all() and not jacobian.isfinite().all():
+        raise InputError(
+            f"{part} has no finite derivative at the first estimate, as happens to a square root "
+            "or a bearing at zero. Move the prior's mean off that point, or use "
+            "UnscentedKalmanFilter or an ensemble filter, which take no derivatives."
+        )
 
 
 def affine_map(run: Run, part: Part, like: Tensor, time: int) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,7 @@ from hybrida.methods.kalman.backward import Cycle, keep, smooth
 from hybrida.methods.kalman.filter import KalmanFilter
 from hybrida.methods.kalman.update import has_exact_observations
 from hybrida.methods.method import Run, Series
+from hybrida.methods.sharpness import sharpness
 from hybrida.numerics.derivatives import Linearisation, value_and_jacobian
 from hybrida.numerics.matrices import cholesky, cholesky_log_det, identity, matvec, symmetrise
 from hybrida.numerics.transforms import transformed
@@ -46,7 +47,7 @@ class SparseKalmanFilter(KalmanFilter):
         if not (transformed() or has_exact_observations(run)):
             first = belief and {"mean": belief["mean"], "cov": belief["cov"]}
             series, last = Filter.assimilate(self, run, first)
-            if run.y.is_meta or not _sharpness(run, series) > self._sharpest(run.y.dtype):
+            if run.y.is_meta or not sharpness(run, series) > self._sharpest(run.y.dtype):
                 return series, last
             run = replace(run, progress=lambda rows: None)
         working, per_row = self.matrices(run.system.n, run.y.shape[-1])[0], self._kept_by_row
@@ -192,15 +193,6 @@ class SparseKalmanSmoother(SparseKalmanFilter):
             belief, _, innovation = self._update(run, belief, row)
             steps.append((row.time, belief, innovation))
         return steps
-
-
-@torch.no_grad()
-def _sharpness(run: Run, series: Series) -> float:
-    """The largest ratio of a forecast's variance to that of an observation of it."""
-    noise, var = run.system.obs_noise, series["predicted_var"]
-    rows = range(run.start, run.start + (var.shape[-2] if noise.varies else 1))
-    errors = torch.stack([noise.at(time).diagonal(var[..., 0, :]) for time in rows], -2)
-    return float((var / errors).masked_fill(run.y.isnan() | var.isnan(), 0).max())
 
 
 def _fullest(y: Tensor) -> list[int]:

@@ -1,14 +1,18 @@
 """The unscented Kalman filter, which samples the model at a few points instead of linearising."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
 from hybrida.core.errors import InputError, check_positive
+from hybrida.core.estimate import Belief
 from hybrida.methods.kalman.filter import KalmanFilter
 from hybrida.methods.kalman.linear import Part, function_of, is_linear
-from hybrida.methods.method import Run
+from hybrida.methods.method import Run, Series
 from hybrida.numerics.derivatives import Function
 from hybrida.numerics.factors import covariance_factor
+from hybrida.numerics.transforms import readable
 
 
 def unscented_transform(
@@ -58,6 +62,20 @@ class UnscentedKalmanFilter(KalmanFilter):
     ) -> None:
         super().__init__(inflation)
         self.alpha, self.beta, self.kappa = check_positive("alpha", alpha), beta, kappa
+
+    def finish(self, run: Run, series: Series, belief: Belief) -> Series:
+        mean, var = series["forecast_mean"].detach(), series["forecast_var"].detach()
+        # The curvature is a second difference of the model's output, divided by this.
+        reach = self.alpha**2 * (mean.shape[-1] + self.kappa)
+        if reach < 1 and readable(mean):
+            rounding = torch.finfo(mean.dtype).eps * mean.abs() / reach
+            if ((rounding > var.sqrt() / 10) & (var > 0)).any():
+                warnings.warn(
+                    f"alpha={self.alpha} puts the points so close that {mean.dtype}'s rounding "
+                    "spoils the estimate. Raise alpha towards 1, or use float64.",
+                    stacklevel=2,
+                )
+        return super().finish(run, series, belief)
 
     def propagate(
         self, run: Run, part: Part, mean: Tensor, root: Tensor, time: int
