@@ -10,6 +10,7 @@ import hybrida as hd
 from hybrida.learning import LevenbergMarquardt, Recipe, fit, start_from_subspace
 from hybrida.learning.least_squares import sensitivity
 from hybrida.learning.objectives import learnable_weights
+from hybrida.numerics.native.cache import has_compiler
 from hybrida.surrogates import Linear, Readout, with_error_state
 from tests.methods.linear import seeded
 
@@ -68,16 +69,15 @@ def test_the_normal_equations_are_those_of_autograd_through_a_rollout(block, mon
         assert_close(gradient[0, episode], jacobian.T @ (y[episode][seen] / 2 - simulated))
 
 
-def test_a_chaotic_path_that_newton_misses_is_stepped_through(monkeypatch):
-    monkeypatch.setattr(sensitivity, "_COLD", 3)
-    system = system_of(hd.models.Lorenz63(0.05, 1).requires_grad_(), n=3)
-    parameters, first = learnable_weights(system), 5 + draw(1, 1, 3)
-    weights = torch.nn.utils.parameters_to_vector(parameters.values())[None]
+def test_each_start_has_its_own_weights_in_the_native_loop():
+    system, u, first = duffing(), 0.3 * draw(2, 50, 1), 0.3 * draw(3, 2, 2)
+    weights, timeline = 0.5 + 0.1 * draw(3, 3), hd.Rows.of(u, u).timeline()
+    run = sensitivity.Simulator(system, learnable_weights(system), u, timeline)
     with torch.no_grad():
-        paths = sensitivity.Simulator(system, parameters, draw(1, 60, 3), None).paths(
-            weights, first
-        )
-        assert_close(paths, hd.rollout(system.step, first, 60))
+        for path, x, (f, d, h) in zip(run.paths(weights, first), first, weights, strict=True):
+            model = hd.models.Duffing(0.5, 1, frequency=f, damping=d, hardening=h)
+            assert_close(path, hd.rollout(model, x, 50, inputs=u))
+    assert (run._native is not None) == has_compiler()
 
 
 def test_the_minimum_is_the_one_that_scipy_finds():
@@ -122,7 +122,7 @@ def test_the_held_out_loss_is_that_of_the_simulation_carried_on():
     objective = LevenbergMarquardt()
     history = fit(system, objective, y, Recipe(steps=200, checks=1, validation=0.25), inputs=u)
     with torch.no_grad():
-        x = hd.rollout(system.dynamics, objective.search.paths[0, 0, 0], 60, inputs=u)
+        x = hd.rollout(system.dynamics, objective.search.offsets[0, 0], 60, inputs=u)
     mse = (x[45:, :1] - y[45:]).square().mean().item()
     assert history.validation_loss == pytest.approx([np.log(2 * np.pi * np.e * mse) / 2], abs=1e-4)
     assert history.steps[-1] < 30  # it stops once it has converged

@@ -101,3 +101,33 @@ def test_season_and_trend_carry_on_past_the_record(uneven):
     system = sg.with_season(level.double(), mean.start_from(seen, times))
     predicted = hd.KalmanFilter()(system, seen, times=times).predicted_mean
     assert_close(predicted[100:], y[100:], atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("form", ["tendency", "step"])
+def test_a_hybrid_with_hidden_variables_leaves_them_to_its_correction(form):
+    physics, x = hd.models.Duffing(), torch.tensor([0.3, -0.2, 0.7], dtype=torch.float64)
+    hybrid = hd.surrogates.Hybrid(physics, hd.surrogates.Linear(3, form=form)).double()
+    with torch.no_grad():
+        hybrid.correction.linear.bias[2] = 0.1
+    assert_close(hybrid(x, 1.0), torch.cat([physics(x[:2], 1.0), x[2:] + 0.1]))
+
+
+@pytest.mark.parametrize("uneven", [False, True])
+def test_a_cascade_simulates_as_it_steps_and_leaves_the_physics_alone(uneven):
+    physics, u = hd.models.Duffing(damping=0.5), torch.linspace(-1, 1, 12).double()[:, None]
+    times = torch.linspace(1, 3, 12).double().square() if uneven else 12
+    cascade, x = hd.surrogates.Cascade(physics, 5, 3, inputs=1).double(), u[:5, 0]
+    stepped = hd.rollout(cascade, x, times, inputs=u)
+    assert_close(
+        cascade.simulate(x, u[:-1], times.diff()[:, None] if uneven else None), stepped[1:]
+    )
+    assert_close(stepped[:, :2], hd.rollout(physics, x[:2], times, inputs=u))
+
+
+def test_a_readout_works_in_the_datas_units_and_carries_over_to_a_larger_state():
+    units = {"mean": 10, "std": 2, "inputs": 1, "input_std": 4, "output_mean": 300, "output_std": 5}
+    small, large = (hd.surrogates.Readout(n, 1, **units) for n in (2, 3))
+    with torch.no_grad():
+        small.linear.weight[:] = torch.tensor([0.0, 1.0, 3.0])
+    large.start_from(small)
+    assert large(torch.tensor([12.0, 14.0, 99.0]), torch.tensor([4.0])) == 300 + 5 * (1 + 2 + 3)

@@ -132,7 +132,7 @@ def _simulate(system: StateSpace, rows: Rows, state: State) -> tuple[Tensor, Sta
         row = {k: columns[k].narrow(-2, first, steps).to(x) for k in {"inputs", "dt"} & {*columns}}
         states = torch.cat([x.unsqueeze(-2), system.dynamics.simulate(x, **row)], -2)
     else:
-        states = rollout(system.step, x, steps + 1, start)
+        states = rollout(system.step, x, steps + 1, start, compile="auto")
     if not states[..., -1, :].isfinite().all():
         raise DivergenceError("The free simulation stopped being finite.")
     belief = {"simulation": states[..., -1, :]} | rows.remembered(2, state.belief)

@@ -24,6 +24,7 @@ class RechargeOscillator(ODE):
         depth: The size of h that matches a T of 1, which keeps the rates of one order.
     """
 
+    is_linear = True
     own: Tensor
     exchange: Tensor
 

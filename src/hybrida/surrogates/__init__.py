@@ -1,6 +1,7 @@
 """Learned dynamics, interchangeable with the physical models."""
 
 from hybrida.surrogates.base import Surrogate
+from hybrida.surrogates.cascade import Cascade
 from hybrida.surrogates.decoder import Decoder
 from hybrida.surrogates.dense import MLP, Feedback, Linear, Quadratic
 from hybrida.surrogates.error_state import with_error_state
@@ -20,6 +21,7 @@ __all__ = [
     "CNN",
     "MLP",
     "Bilinear",
+    "Cascade",
     "Decoder",
     "Feedback",
     "Field",

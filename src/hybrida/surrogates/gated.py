@@ -13,6 +13,21 @@ from hybrida.surrogates.base import Surrogate
 from hybrida.surrogates.dense import zero_linear
 
 
+def gate_layer(inputs: int, width: int, slowest: float) -> nn.Linear:
+    """The gates of `width` stores, whose first time constants run from 2 rows to `slowest`."""
+    gate = nn.Linear(inputs, width)
+    times = torch.logspace(1, math.log2(check_positive("slowest", slowest)), width, 2)
+    with torch.no_grad():
+        gate.bias.copy_(torch.expm1(1 / times).log())
+    return gate
+
+
+def relax(first: Tensor, targets: Tensor, gates: Tensor, rows: Tensor | float) -> Tensor:
+    """Stores (..., T, k) that near their `targets` at the rates softplus(`gates`) a row."""
+    decay = -nn.functional.softplus(gates) * rows
+    return linear_recurrence(decay.exp(), -decay.expm1() * targets, first)
+
+
 class Gated(Surrogate):
     """Layers of stores s, each of which relaxes towards a target at a rate that it is told.
 
@@ -47,11 +62,7 @@ class Gated(Surrogate):
         self.sizes = [m, *widths]
         self.gates, self.targets = nn.ModuleList(), nn.ModuleList()
         for below, width in pairwise([0, *widths]):
-            gate = nn.Linear(self.input_count + below, width)
-            times = torch.logspace(1, math.log2(check_positive("slowest", slowest)), width, 2)
-            with torch.no_grad():
-                gate.bias.copy_(torch.expm1(1 / times).log())
-            self.gates.append(gate)
+            self.gates.append(gate_layer(self.input_count + below, width, slowest))
             self.targets.append(nn.Linear(self.input_count + below, width))
         self.readout = zero_linear(stores, m)
 
@@ -66,8 +77,7 @@ class Gated(Surrogate):
         rows = 1.0 if dt is None else dt.to(u) / (self.dt * self.steps)
         _, *stores = self._standardise(x).split(self.sizes, -1)
         for gate, target, first in zip(self.gates, self.targets, stores, strict=True):
-            decay = -nn.functional.softplus(gate(seen)) * rows
-            layers.append(linear_recurrence(decay.exp(), -decay.expm1() * target(seen), first))
+            layers.append(relax(first, target(seen), gate(seen), rows))
             seen = torch.cat([u, layers[-1]], -1)
         z = torch.cat(layers, -1)
         z = torch.cat([self.readout(z), z], -1)

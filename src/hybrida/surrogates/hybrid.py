@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from hybrida.core.dynamics import ODE
@@ -22,14 +23,16 @@ class Hybrid(ODE):
     `physics` may be any module. With `learn`, the physical parameters are trained too.
 
     Inputs go to whichever of the two parts takes them. A "tendency" correction works at uneven
-    times if the physics does.
+    times if the physics does. A correction with more variables than an `ODE` has adds hidden ones
+    after those, which the physics leaves alone.
     """
 
     def __init__(self, physics: ODE, correction: Surrogate, learn: bool = False) -> None:
         if not isinstance(correction, Surrogate):
             raise InputError("correction must be a surrogate, such as hd.surrogates.CNN().")
         if isinstance(physics, ODE):
-            super().__init__(physics.n, physics.dt, physics.steps, physics.integrator)
+            n = physics.n and max(physics.n, correction.n or 0)
+            super().__init__(n, physics.dt, physics.steps, physics.integrator)
         elif correction.form == "step":
             super().__init__(correction.n, correction.dt, correction.steps)
         else:
@@ -38,8 +41,10 @@ class Hybrid(ODE):
                 "or give the correction form='step'."
             )
         self.physics, self.correction, self._copier = physics, correction, Copier()
+        self.hidden = self.n - physics.n if self.n and isinstance(physics, ODE) and physics.n else 0
         if learn and isinstance(physics, nn.Module):
             physics.requires_grad_()
+        self.is_linear = all(getattr(part, "is_linear", False) for part in (physics, correction))
         driven = correction.row_arguments.required & {"inputs"}
         takes = Arguments.of(physics) | Arguments(driven, driven)
         self._physics_takes = Arguments.of(physics).names
@@ -71,23 +76,30 @@ class Hybrid(ODE):
         return self.advance(x, **{name: value for name, value in row.items() if value is not None})
 
     def tendency(self, x: Tensor, **row: Any) -> Tensor:
-        physical = self.physics.tendency(x, **self._for_physics(row))
+        own = x[..., : -self.hidden] if self.hidden else x
+        physical = self.physics.tendency(own, **self._for_physics(row))
+        physical = nn.functional.pad(physical, (0, self.hidden)) if self.hidden else physical
         return physical.add(self._change(row, x), alpha=1 / self._interval)
 
     def advance(self, x: Tensor, **row: Any) -> Tensor:
         change, own = partial(self._change, row), self._for_physics(row)
         if self.correction.form == "step":
-            return self._copier(self.physics, x, **own) + change(x)
+            return self._physical(x, **own) + change(x)
         if type(self.physics).advance is ODE.advance:
             fixed = {"time": row.pop("time")} if "time" in row else {}
             return self.integrate(partial(self.tendency, **fixed), x, self._tendency_takes, **row)
         if "dt" not in row:
-            return midpoint(change, self.physics(midpoint(change, x, 0.5), **own), 0.5)
+            return midpoint(change, self._physical(midpoint(change, x, 0.5), **own), 0.5)
         for start, length in self.substeps(own.get("t"), row["dt"]):
             length.spacing = Spacing((self.dt,), 0.0, self.dt, padded=True)
             half = partial(midpoint, scaled(change, length / self._interval), dt=0.5)
-            x = half(self.physics(half(x), **own | {"t": start, "dt": length}))
+            x = half(self._physical(half(x), **own | {"t": start, "dt": length}))
         return x
+
+    def _physical(self, x: Tensor, **row: Any) -> Tensor:
+        if not self.hidden:
+            return self._copier(self.physics, x, **row)
+        return torch.cat([self.physics(x[..., : -self.hidden], **row), x[..., -self.hidden :]], -1)
 
     def _for_physics(self, row: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in row.items() if name in self._physics_takes}

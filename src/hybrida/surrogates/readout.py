@@ -64,6 +64,16 @@ class Readout(nn.Module):
         driven = frozenset({"inputs"} if k else ())
         self.row_arguments = Arguments(driven, driven)
 
+    @torch.no_grad()
+    def start_from(self, other: "Readout") -> None:
+        """Take the weights of `other`, which has the same units and sees no more variables."""
+        if other.sees > self.sees or other.input_count != self.input_count:
+            raise InputError("A Readout starts only from one with its inputs, that sees no more.")
+        self.linear.weight.zero_()
+        self.linear.weight[:, : other.sees] = other.linear.weight[:, : other.sees]
+        self.linear.weight[:, self.sees :] = other.linear.weight[:, other.sees :]
+        self.linear.bias.copy_(other.linear.bias)
+
     def forward(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
         """What is observed (..., m) of `x` (..., n), under `inputs` (..., k)."""
         seen = x[..., : self.sees]

@@ -24,17 +24,16 @@ from hybrida.surrogates.error_state import ErrorState
 _MOST_WEIGHTS = 2000
 _TRIES = 4
 """How often the damping is raised within one step."""
-_CONVERGED = 1e-6
+_CONVERGED = 1e-4
 """The fall of the loss for each observed value, below which a step counts as no progress."""
 _PATIENCE = 3
 
 
 class _Search(nn.Module):
-    """The S starts that are still in the running, each with its unknowns and its path."""
+    """The S starts that are still in the running, each with its own unknowns."""
 
     weights: Tensor  # (S, p)
     offsets: Tensor  # (S, E, r): each first state's departure from the prior's mean, whitened
-    paths: Tensor  # (S, E, T, n)
     damping: Tensor  # (S,)
     idle: Tensor  # (S,): the steps since the last progress
     units: Tensor  # (p,): the change of each weight that the damping counts as 1
@@ -43,7 +42,7 @@ class _Search(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in ("weights", "offsets", "paths", "damping", "idle", "units", "ridge"):
+        for name in ("weights", "offsets", "damping", "idle", "units", "ridge"):
             self.register_buffer(name, torch.zeros(0))
         self.register_buffer("steps", torch.tensor(0))
 
@@ -54,56 +53,55 @@ class _Search(nn.Module):
 
     def keep(self, which: Tensor) -> None:
         """Carry on with only the starts `which`, in that order."""
-        for name in ("weights", "offsets", "paths", "damping", "idle"):
+        for name in ("weights", "offsets", "damping", "idle"):
             setattr(self, name, getattr(self, name)[which])
 
-    def place(self, run: Simulator, root: Tensor) -> None:
-        """Work out the paths through the rows of `run`, from the last ones if those fit."""
-        if self.paths.shape[1:3] == run.y.shape[:2]:
-            self.paths = run.paths(self.weights, _first(run, self.offsets, root), self.paths)
-            if self.paths.isfinite().all():
-                return
-        self.offsets = root.new_zeros(len(self.weights), len(run.y), len(root))
-        self.paths = run.paths(self.weights, _first(run, self.offsets, root))
-        self.damping, self.idle = root.new_ones(2, len(self.weights)).double()
-        self.idle = self.idle * 0
-        self.keep(self._loss(run, self.weights, self.offsets, self.paths)[0].isfinite())
-        if not len(self.weights):
-            raise DivergenceError("The free simulation stopped being finite, from every start.")
+    def begin(self, run: Simulator, root: Tensor) -> None:
+        """Put each first state at the prior's mean, unless those of the last call fit `run`."""
+        if self.offsets.shape[1:] != (len(run.y), len(root)):
+            self.offsets = root.new_zeros(len(self.weights), len(run.y), len(root))
+            self.damping, self.idle = (root.new_full((len(self.weights),), v) for v in (1, 0))
+
+    def best_path(self, run: Simulator, root: Tensor) -> Tensor:
+        """That of the first start, (1, E, T, n)."""
+        return run.paths(self.weights[:1], _first(run, self.offsets[:1], root))
 
     def _loss(
-        self, run: Simulator, weights: Tensor, offsets: Tensor, paths: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The penalised loss (S,) for each observed value, the errors, and their variances."""
+        self, run: Simulator, root: Tensor, weights: Tensor, offsets: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The penalised loss (S,) for each observed value, the paths, errors and variances."""
+        paths = run.paths(weights, _first(run, offsets, root))
         errors = run.errors(weights, paths)
         loss, var = _misfit(errors, run.y)
         loss = loss + offsets.square().sum((1, 2)) / (2 * (~run.y.isnan()).sum().clamp(min=1))
         loss = loss + weights.square() @ self.ridge / 2
-        return loss.nan_to_num(torch.inf, torch.inf), errors, var
+        return loss.nan_to_num(torch.inf, torch.inf), paths, errors, var
 
     def step(self, run: Simulator, root: Tensor, weights_too: bool = True) -> None:
         """Move each start downhill, if it can be, and put the best first."""
-        loss, errors, var = self._loss(run, self.weights, self.offsets, self.paths)
+        loss, *found = self._loss(run, root, self.weights, self.offsets)
+        if not loss.isfinite().any():
+            raise DivergenceError("The free simulation stopped being finite, from every start.")
+        self.idle = self.idle.masked_fill(~loss.isfinite(), _PATIENCE)
         before, going = loss.clone(), (self.idle < _PATIENCE).nonzero()[:, 0]
         if not len(going):
             return
-        own = (part[going] for part in (self.weights, self.paths, errors, var))
+        own = (part[going] for part in (self.weights, *found))
         gram, gradient = run.normal_equations(*own, root)  # type: ignore[call-arg]
         count = int((~run.y.isnan()).sum())
         for _ in range(_TRIES):
             moves = self._moves(gram, gradient, going, count, weights_too)
             weights, offsets = self.weights[going] + moves[0], self.offsets[going] + moves[1]
-            paths = run.paths(weights, _first(run, offsets, root), self.paths[going])
-            tried = self._loss(run, weights, offsets, paths)[0]
+            tried = self._loss(run, root, weights, offsets)[0]
             better = tried < loss[going]
             self.damping[going] *= torch.where(better, 1 / 4, 6.0)
             won, going = going[better], going[~better]
             self.weights[won], self.offsets[won] = weights[better], offsets[better]
-            self.paths[won], loss[won] = paths[better], tried[better]
+            loss[won] = tried[better]
             gram, gradient = gram[~better], gradient[~better]
             if not len(going):
                 break
-        self.idle = (self.idle + 1) * (before - loss < _CONVERGED)
+        self.idle = (self.idle + 1) * ~(before - loss >= _CONVERGED)
         self.steps = self.steps + 1
         self.keep(loss.argsort(stable=True))
 
@@ -197,7 +195,7 @@ class LevenbergMarquardt(Objective):
             self._draw_starts(model, parameters, rows, generator)
         run, root = self._simulator(model, parameters, rows, state)
         if self.training:
-            search.place(run, root)
+            search.begin(run, root)
             search.step(run, root)
             if search.steps % self.halving == 0:
                 search.keep(torch.arange(-(-len(search.weights) // 2)))
@@ -209,11 +207,12 @@ class LevenbergMarquardt(Objective):
                 parameter.copy_(value.view_as(parameter))
         else:
             search = self._with_first_states(run, root, parameters, "simulation" in state.belief)
-        errors = run.errors(search.weights[:1], search.paths[:1])
+        path = search.best_path(run, root)
+        errors = run.errors(search.weights[:1], path)
         loss, var = _misfit(errors, run.y)
         if self.training:
             _size_noise(system, run, errors[0], var[0])
-        last = {"simulation": search.paths[0, :, -1]} | rows.remembered(2, state.belief)
+        last = {"simulation": path[0, :, -1]} | rows.remembered(2, state.belief)
         return Outcome(loss[0], State(state.time + len(rows), {} if self.segment else last))
 
     @torch.no_grad()
@@ -254,10 +253,9 @@ class LevenbergMarquardt(Objective):
         search = _Search()
         search.weights = nn.utils.parameters_to_vector(parameters.values())[None].to(root)
         search.units, search.ridge = search.weights[0] * 0 + 1, search.weights[0] * 0
-        if not known and len(self.search.weights):  # these may be the rows that it trains on
-            search.offsets, search.paths = self.search.offsets[:1], self.search.paths[:1]
-            search.damping, search.idle = root.new_ones(1).double(), root.new_zeros(1).double()
-        search.place(run, root)
+        search.begin(run, root)
+        if (trained := self.search.offsets[:1]).shape == search.offsets.shape and not self.segment:
+            search.offsets = trained.clone()  # these may well be the rows that it trains on
         for _ in range(0 if known else 20):
             search.step(run, root, weights_too=False)
             if search.idle.all():

@@ -5,19 +5,20 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call, jacrev, vjp, vmap
+from torch.func import functional_call, jacrev, vmap
 
 from hybrida.core.angles import whole_turns
 from hybrida.core.errors import InputError
+from hybrida.core.stepping import NativeSteps
 from hybrida.core.system import StateSpace
 from hybrida.core.timeline import Row, Timeline
-from hybrida.numerics.matrices import identity
-from hybrida.numerics.scan import matrix_recurrence, nonlinear_recurrence
+from hybrida.numerics.native import CannotCompile
+from hybrida.numerics.scan import matrix_recurrence
 
 _BLOCK = 2**20
 """The most derivatives that are held at once."""
-_COLD, _WARM = 60, 16
-"""The most Newton iterations for a path, without and with a nearby one to start from."""
+_FEW_ROWS = 32
+"""So few are stepped through faster than their code is generated."""
 
 Columns = dict[str, Tensor]
 
@@ -50,6 +51,7 @@ class Simulator(nn.Module):
             rows = slice(start - timeline.start, None)
             self.columns = {name: part[:, rows] for name, part in timeline.columns.items()}
             self.spacing = timeline.spacing
+        self._native: NativeSteps | None = NativeSteps(self._step, self.spacing)
 
     def forward(self, part: str, x: Tensor, columns: Columns) -> Tensor:
         """The system's "step" or "measure" of `x` (..., n), at rows with these `columns`."""
@@ -62,40 +64,30 @@ class Simulator(nn.Module):
 
     def _each(self, part: str, weights: Tensor, x: Tensor, rows: slice) -> Tensor:
         columns = {name: column[:, rows] for name, column in self.columns.items()}
-        try:
-            return vmap(partial(self._call, part, columns=columns))(weights, x)
-        except RuntimeError as error:
-            if "vmap" not in str(error):
-                raise
-            raise InputError(
-                "Least squares runs the model through torch.vmap, so it must not branch on values, "
-                f"call .item(), draw random numbers or write in place. ({error})"
-            ) from error
+        return _mapped(partial(self._call, part, columns=columns), weights, x)
 
-    def paths(self, weights: Tensor, first: Tensor, nearby: Tensor | None = None) -> Tensor:
-        """The paths from the `first` states (S, E, n).
+    def paths(self, weights: Tensor, first: Tensor) -> Tensor:
+        """The paths from the `first` states (S, E, n), as generated C if the model allows."""
+        steps = self.y.shape[1] - 1
+        if self._native is not None and steps > _FEW_ROWS:
+            columns = {k: v[:, :-1].expand(len(first), -1, -1, -1) for k, v in self.columns.items()}
+            columns = columns or {"number": first.new_zeros(*first.shape[:2], steps, 1)}
+            fixed = {"weights": weights[:, None].expand(*first.shape[:2], -1)}
+            try:
+                return self._native(first, 0, columns, fixed)
+            except CannotCompile:
+                self._native = None
+        states = [first.unsqueeze(-2)]
+        for at in range(steps):
+            states.append(self._each("step", weights, states[-1], slice(at, at + 1)))
+        return torch.cat(states, -2)
 
-        With `nearby` paths to start from, one that is not soon found is NaN. Without, it is
-        stepped through row by row.
-        """
-
-        def step(x: Tensor, which: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-            after, back = vjp(partial(self._each, "step", weights[which], rows=slice(-1)), x)
-            units = identity(x.shape[-1], x)
-            return after, lambda: torch.stack([back(u.expand_as(x))[0] for u in units], -2)
-
-        first = first.unsqueeze(-2)
-        rest = first.expand(-1, *self.y.shape[:2], -1) if nearby is None else nearby
-        guess = torch.cat([first, rest[..., 1:, :]], -2)
-        paths, solved = nonlinear_recurrence(step, guess, _COLD if nearby is None else _WARM)
-        paths[~solved] = torch.nan
-        if nearby is None and not solved.all():
-            states, unsolved = [first[~solved]], weights[~solved]
-            while len(states) < self.y.shape[1] and states[-1].isfinite().all((1, 2, 3)).any():
-                row = slice(len(states) - 1, len(states))
-                states.append(self._each("step", unsolved, states[-1], row))
-            paths[~solved, :, : len(states)] = torch.cat(states, -2)
-        return paths
+    def _step(self, x: Tensor, row: Row, fixed: Columns) -> Tensor:
+        """One step of `x` (S, E, n). The native loop records it for a single start."""
+        weights, call = fixed["weights"][:, 0], partial(self._call, "step")
+        if len(weights) == 1:
+            return call(weights[0], x, row.tensors)
+        return _mapped(call, weights, x, row.tensors)
 
     def errors(self, weights: Tensor, paths: Tensor) -> Tensor:
         """The observations less their simulation (S, E, T, m), and zero in the gaps."""
@@ -149,3 +141,15 @@ class Simulator(nn.Module):
         both = vmap(of_rows, (0, 0, None))(weights, x.flatten(1, 2), columns)
         by_weights, by_state = (each.unflatten(1, x.shape[1:3]) for each in both)
         return nn.functional.pad(by_weights, (0, padding)), by_state
+
+
+def _mapped(function: Callable[..., Tensor], *arguments: Tensor | Columns) -> Tensor:
+    try:
+        return vmap(function)(*arguments)
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+        raise InputError(
+            "Least squares runs the model through torch.vmap, so it must not branch on values, "
+            f"call .item(), draw random numbers or write in place. ({error})"
+        ) from error
