@@ -83,6 +83,12 @@ def looked_up(x):
     return [table[place], table[:, place % 3 - 1], table.index_select(0, place)]
 
 
+def network(x):
+    weights = torch.arange(1600.0).double().sin().view(40, 40) * x[0]
+    hidden = (weights[:, :3] @ x * torch.logspace(-9, 3, 40)).tanh()
+    return [hidden, (weights @ hidden).tanh() - weights.T @ hidden]
+
+
 def derivatives(x):
     def function(z):
         return z.tanh() * z.roll(1, -1) + x.detach()
@@ -91,18 +97,22 @@ def derivatives(x):
 
 
 KINDS = [smooth, kinked, activations, moves, matrices, convolutions, looked_up, derivatives]
+KINDS += [network]
 
 
+@pytest.mark.parametrize("lanes", [1, pytest.param(5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", [*KINDS, pytest.param(exponential, marks=pytest.mark.slow)])
-def test_operators_have_torchs_values_and_gradients(kind):
+def test_operators_have_torchs_values_and_gradients(kind, lanes):
     def function(x):
         return torch.cat([part.double().flatten() for part in kind(x)])
 
-    generator = torch.Generator().manual_seed(0)
-    rows = torch.randn(6, 3, generator=generator, dtype=torch.float64).requires_grad_()
-    idle = {"idle": torch.zeros(1)}
-    loop = Loop(lambda carry, row: (carry, {"y": function(row["x"])}), idle, {"x": rows[0]})
-    results = [loop(idle, {"x": rows})[1]["y"], torch.stack([function(x) for x in rows])]
+    def step(carry, row):
+        return carry, {"y": function(row["x"][0])[None]}
+
+    generator, idle = torch.Generator().manual_seed(0), {"idle": torch.zeros(lanes, 1)}
+    rows = torch.randn(lanes, 6, 3, generator=generator, dtype=torch.float64).requires_grad_()
+    found = Loop(step, idle, {"x": rows[:, 0]}, axes=1)(idle, {"x": rows})[1]["y"]
+    results = [found.flatten(0, 1), torch.stack([function(x) for x in rows.flatten(0, 1)])]
     weights = torch.randn(results[0].shape, generator=generator, dtype=torch.float64)
     found, expected = ((y, *torch.autograd.grad(y, rows, weights)) for y in results)
     torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-10)

@@ -93,6 +93,7 @@ def _compiler(chosen: str, search: str) -> tuple[list[str], str]:
 def _versions() -> str:
     """The platform, torch, and the sources of the code that is written and that writes it."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    files.append(Path(__file__).with_name("runtime.h"))
     own = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
     return f"{platform.system()} {platform.machine()} {torch.__version__} {own}"
 

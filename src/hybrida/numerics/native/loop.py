@@ -73,7 +73,7 @@ class Loop:
             raise Unsuited("torch is about as quick at this size")
         self._limits, self._views = (found.order, found.limit), found.tape.outputs
         self._program = program_of(found.tape, len(carry), len(row))
-        self._program.prepare()
+        self._program.compiled(batch.numel())
         floats = [x for x in found.constants if x.is_floating_point()]
         numbers = torch.tensor(found.numbers, dtype=torch.float64)
         with torch.enable_grad():

@@ -23,6 +23,9 @@ from hybrida.numerics.transforms import NoDerivative
 
 Mask = tuple[bool, ...]
 
+_WIDTH = 4
+"""The lanes that share each instruction, where there are as many."""
+
 
 class Sweep(NamedTuple):
     """A pass over `count` rows. Its derivatives are right up to `order`, because of `limit`."""
@@ -56,28 +59,27 @@ class Program:
         self.description, self.build, self.sizes = description, build, sizes
         self.row_count, self.summed = row_count, summed
         self._adjoints: dict[tuple[Mask, Mask], Program] = {}
-        self._refusal: CannotCompile | None = None
+        self._libraries: dict[int, ctypes.CDLL] = {}
+        self._refusal: str | None = None
 
     @cached_property
     def step(self) -> Step:
         return self.build()
 
-    @cached_property
-    def library(self) -> ctypes.CDLL:
-        found = library(self.description(), lambda: write(self.step))
-        found.loop.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 3
-        found.loop.restype = None
-        return found
-
-    def prepare(self) -> None:
-        """Load or compile the code. A refusal is remembered, since finding it takes time."""
-        if self._refusal is None:
+    def compiled(self, lanes: int) -> ctypes.CDLL:
+        """The code for so many `lanes`. A refusal is remembered, since finding it takes time."""
+        width = _WIDTH if lanes >= _WIDTH else 1
+        if width not in self._libraries and self._refusal is None:
             try:
-                self.library  # noqa: B018
-            except CannotCompile as refusal:
-                self._refusal = refusal
+                found = library(f"{self.description()} {width}", lambda: write(self.step, width))
+            except Unsuited as refusal:
+                self._refusal = str(refusal)
+            else:
+                found.loop.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 3
+                found.loop.restype, self._libraries[width] = None, found
         if self._refusal is not None:
-            raise type(self._refusal)(*self._refusal.args)
+            raise Unsuited(self._refusal)
+        return self._libraries[width]
 
     def adjoint(self, given: Mask, wanted: Mask) -> "Program":
         """The loop from the `given` cotangents of the results to those of the `wanted` inputs.
@@ -182,9 +184,10 @@ def _call(
         last = 8 * step * (count - 1) * backwards
         starts.append(x.data_ptr() + last if x.numel() else None)
         strides += [x.stride(0) * (len(x) > 1), -step if backwards else step]
-    work = new(ctypes.c_int64.in_dll(program.library, "work").value)
+    code = program.compiled(lanes)
+    work = new(ctypes.c_int64.in_dll(code, "work").value)  # torch aligns it for vectors
     pointers = (ctypes.c_void_p * len(starts))(*starts), (ctypes.c_int64 * len(strides))(*strides)
-    program.library.loop(lanes, count, *pointers, work.data_ptr())
+    code.loop(lanes, count, *pointers, work.data_ptr())
     return tuple(results)
 
 

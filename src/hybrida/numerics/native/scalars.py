@@ -140,7 +140,7 @@ def _angle_adjoint(g: Scalar, r: Scalar, a: Scalar, b: Scalar) -> tuple[Scalar, 
 
 def _smooth(name: str, value: Callable[..., Any], slope: Callable[..., Scalar]) -> Function:
     """A function of C's library, with its `slope` given its result and argument."""
-    return Function(name + "({})", value, lambda g, r, x: (g * slope(r, x),))
+    return Function(f"v_{name}({{}})", value, lambda g, r, x: (g * slope(r, x),))
 
 
 FUNCTIONS = {
@@ -154,10 +154,10 @@ FUNCTIONS = {
         np.where,
         lambda g, r, c, a, b: (0.0, where(c, g, 0.0), where(c, 0.0, g)),
     ),
-    "pow": Function("pow({}, {})", np.power, _power_adjoint),
-    "atan2": Function("atan2({}, {})", np.arctan2, _angle_adjoint),
+    "pow": Function("v_pow({}, {})", np.power, _power_adjoint),
+    "atan2": Function("v_atan2({}, {})", np.arctan2, _angle_adjoint),
     "same": Function("{}", lambda x, label: x, lambda g, r, x, label: (g, 0.0)),
-    "single": Function("(float){}", np.float32, lambda g, r, x: (g,)),
+    "single": Function("v_single({})", np.float32, lambda g, r, x: (g,)),
     "abs": _smooth("fabs", np.abs, lambda r, x: sign(x)),
     "sqrt": _smooth("sqrt", np.sqrt, lambda r, x: 0.5 * divide(1.0, r)),
     "exp": _smooth("exp", np.exp, lambda r, x: r),
@@ -177,12 +177,12 @@ FUNCTIONS = {
     "erf": _smooth("erf", math.erf, lambda r, x: 2 / math.pi**0.5 * apply("exp", -(x * x))),
     "sigmoid": _smooth("sigmoid", lambda x: 1 / (1 + np.exp(-x)), lambda r, x: r * (1.0 - r)),
     "stop": Function("{}", float),
-    "lt": Function("{} < {}", np.less),
-    "le": Function("{} <= {}", np.less_equal),
-    "eq": Function("{} == {}", np.equal),
-    "floor": Function("floor({})", np.floor),
-    "trunc": Function("trunc({})", np.trunc),
-    "round": Function("rint({})", np.rint),
+    "lt": Function("truth({} < {})", np.less),
+    "le": Function("truth({} <= {})", np.less_equal),
+    "eq": Function("truth({} == {})", np.equal),
+    "floor": Function("v_floor({})", np.floor),
+    "trunc": Function("v_trunc({})", np.trunc),
+    "round": Function("v_rint({})", np.rint),
 }
 _FLAT = {name for name, each in FUNCTIONS.items() if each.adjoint is None} | {"call", "item"}
 """The operations without a derivative. A "call" runs a routine in C; an "item" is one result."""
