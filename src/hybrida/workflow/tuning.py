@@ -25,6 +25,8 @@ from hybrida.workflow.systems import climate
 _WARM_UP, _SPIN_UP, _STARTS = 48, 500, 256
 _WORTH_COMPILING, _WORTH_A_NATIVE_LOOP = 25_000, 2_000
 """Cycles, not seconds, so that a seed gives the same rounding on a busy machine."""
+_TRIALS = 12
+"""About as many settings as a search tries."""
 _STRIDES = {"model_noise": 4.0, "obs_noise": 4.0, "background_var": 2.0, "inflation": 2.5}
 
 
@@ -103,6 +105,8 @@ def tune(
             tuned, tuning = moved(factors)
             bar.advance(1)
             method = make_method(spec, tuning)
+            if spec.compile is not False and _TRIALS * len(rows) >= _WORTH_A_NATIVE_LOOP:
+                method.compile(auto=True)
             return prediction_loss(method, tuned, rows, 16, _WARM_UP, spec.seed, first)
 
         return moved(compass_search(loss, strides))

@@ -183,7 +183,8 @@ def _repays(found: Recording, lanes: int) -> bool:
     # A call costs 40,000 scalar operations. Torch is then four times as quick in matrix products,
     # and four times as slow in all else.
     lost = found.products * 3 / 4 - 3 * (found.work - found.products)
-    return found.work < 12_000 + 30 * calls and lanes * lost < 40_000 * calls
+    written = found.work - found.products * 3 / 4  # most products go into tables
+    return written < 12_000 + 30 * calls and lanes * lost < 40_000 * calls
 
 
 def _joined(tensors: Sequence[Tensor], lanes: int) -> Tensor:
