@@ -5,8 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import hybrida as hd
-from hybrida.methods.kalman import backward, parallel
-from hybrida.methods.kalman import filter as kalman
+from hybrida.methods.kalman import backward, parallel, steady
 from tests.methods.contract import outputs
 from tests.methods.driven import Driven
 from tests.methods.kalman.test_soundness import CASES, system_of
@@ -27,7 +26,7 @@ def scans(monkeypatch):
         return call
 
     monkeypatch.setattr(parallel, "_BLOCK", 1)
-    monkeypatch.setattr(kalman, "by_scan", listed(parallel.by_scan))
+    monkeypatch.setattr(steady, "by_scan", listed(parallel.by_scan))
     monkeypatch.setattr(backward, "_by_scan", listed(backward._by_scan))
     return held
 
@@ -138,3 +137,55 @@ def test_affine_adds_its_inputs_and_offset():
     assert_close(estimate.mean[:, 0].float(), 6 - 6 * 0.5 ** torch.arange(40))
     with pytest.raises(hd.InputError, match="offset has shape"):
         hd.Affine([[0.5]], offset=[1.0, 2.0])
+
+
+@pytest.fixture
+def settles(monkeypatch):
+    """Lists whether the filter had settled, each time that it was asked."""
+    answers, settled = [], steady._settled
+
+    def listed(*arguments):
+        answers.append((piece := settled(*arguments)) is not None)
+        return piece
+
+    monkeypatch.setattr(steady, "_settled", listed)
+    return answers
+
+
+def with_and_without_settling(kind, system, y, leaves):
+    for first in (32, 1024):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(steady, "_FIRST_TRY", first)
+            estimate = kind()(system(), y)
+        found = outputs(estimate) | {"cov": estimate.state.belief["cov"]}
+        found |= {k: getattr(estimate, k) for k in ("forecast_var", "predicted_var", "filter_mean")}
+        total = sum(x.sin().sum() for x in found.values())
+        yield found, estimate.extras, torch.autograd.grad(total, leaves)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("kind", [hd.KalmanFilter, hd.KalmanSmoother])
+def test_a_settled_gain_gives_what_the_scan_gives(settles, kind, batch):
+    linear = Linear.random(m=3)
+    y = torch.randn(*batch, 600, 3, generator=seeded()).double()
+    y.view(-1, 600, 3)[0, :, 1] = torch.nan
+    leaves = [y, linear.dynamics, linear.operator, linear.model_noise, linear.obs_noise]
+    leaves = [x.requires_grad_() for x in leaves]
+
+    def system():
+        dynamics, observe = hd.Affine(linear.dynamics, 0.3), hd.Affine(linear.operator, -1.0)
+        return linear.system().replace(dynamics=dynamics, observe=observe)
+
+    assert_close(*with_and_without_settling(kind, system, y, leaves), rtol=1e-9, atol=1e-10)
+    assert settles[-1]
+
+
+def test_a_variance_that_only_stands_still_has_not_settled(settles):
+    matrix = torch.tensor([[0.3, 0], [0, 1]]).double().requires_grad_()
+    y = torch.randn(130, 1, generator=seeded()).double()
+
+    def system():
+        return system_of(matrix, (1, 0), (1, 1), (1, 0), 1.0, declared=True)
+
+    assert_close(*with_and_without_settling(hd.KalmanSmoother, system, y, [matrix]))
+    assert settles == [False]

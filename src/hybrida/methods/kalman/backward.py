@@ -55,8 +55,8 @@ def keep(run: Run, cycle: Cycle) -> Series:
     """What the pass needs of a row: its own misfits, and the step that led to it."""
     forecast, analysis, observation, fit, gain, inflation = cycle
     assert gain is not None
-    root = analysis["root"]
     change = (analysis["mean"].double() - forecast["mean"]).unsqueeze(-2)
+    root = analysis["root"].expand(*change.shape[:-2], -1, -1)
     residual = observation.residuals(fit["predicted_mean"].unsqueeze(-2))
     misfit = torch.cat([gain.expand(*root.shape[:-1], -1), change @ gain - residual], -2)
     if has_exact_observations(run):

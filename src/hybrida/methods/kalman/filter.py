@@ -10,7 +10,8 @@ from hybrida.methods.filter import Filter
 from hybrida.methods.kalman.backward import Cycle
 from hybrida.methods.kalman.lanes import by_lanes, lanes_pay
 from hybrida.methods.kalman.linear import Part, linearise
-from hybrida.methods.kalman.parallel import by_scan, in_blocks, scan_serves
+from hybrida.methods.kalman.parallel import in_blocks, scan_serves
+from hybrida.methods.kalman.steady import filter_linear
 from hybrida.methods.kalman.update import (
     check_exact_observations,
     noise_root,
@@ -58,7 +59,7 @@ class KalmanFilter(Filter):
 
     def filter_rows(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
         if self._runs_as_written("propagate") and scan_serves(run) and self._inflation(run) is None:
-            return in_blocks(self, run, belief, by_scan)
+            return filter_linear(self, run, belief)
         if self.compiled is not True and self._runs_as_written() and lanes_pay(run):
             return in_blocks(self, run, belief, by_lanes)
         return super().filter_rows(run, belief)

@@ -96,8 +96,14 @@ def in_blocks(method: Filter, run: Run, belief: Belief | None, shortcut: Shortcu
         belief = pieces[-1][1]
         run.progress(rows.stop - rows.start)
     assert belief is not None
-    joined = {k: torch.cat([each.pop(k) for each in parts], run.time_axis) for k in list(parts[0])}
-    return joined, belief
+    return joined(run, parts), belief
+
+
+def joined(run: Run, parts: list[Series]) -> Series:
+    """`parts` end to end. They are emptied, so that no series is held twice for long."""
+    if len(parts) == 1:
+        return parts[0]
+    return {k: torch.cat([each.pop(k) for each in parts], run.time_axis) for k in list(parts[0])}
 
 
 def loop_over(method: Filter, run: Run, belief: Belief | None, rows: slice) -> Piece:

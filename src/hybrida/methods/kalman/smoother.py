@@ -6,6 +6,7 @@ from hybrida.core.errors import check_count
 from hybrida.core.estimate import Belief
 from hybrida.methods.kalman.backward import Cycle, keep, smooth
 from hybrida.methods.kalman.filter import KalmanFilter
+from hybrida.methods.kalman.steady import smooth_linear
 from hybrida.methods.method import Run, Series
 
 
@@ -33,4 +34,6 @@ class KalmanSmoother(KalmanFilter):
 
     def finish(self, run: Run, series: Series, belief: Belief) -> Series:
         series = super().finish(run, series, belief)
+        if not self.draws and (smoothed := smooth_linear(run, series)):
+            return smoothed
         return smooth(run, series, draws=self.draws, native=self.runs_natively(run))[0]
