@@ -74,7 +74,7 @@ def test_uneven_episodes_each_start_from_the_prior_and_cover_their_gaps():
     table = pd.concat(parts)
     keys = {"time": "t", "episode": "trial", "inputs": "u"}
     fitted = hd.train(table, physics=Leak(1, 0.05), **keys, **KNOWN)
-    assert "last 1 episodes" in repr(fitted)
+    assert "the last episode," in repr(fitted)
     together = fitted.assimilate(table, time="t", progress=False)
     alone = fitted.assimilate(parts[2].drop(columns="trial"), time="t", progress=False)
     np.testing.assert_allclose(together.x[together.trial == 2], alone.x)

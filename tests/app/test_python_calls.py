@@ -114,6 +114,7 @@ def test_the_users_physics_is_copied_learned_and_reopened(hybrida):
     mine, recipe = Decay(), {"steps": 40, "lr": 0.1, "noise_lr": 0.3, "checks": 2, "lanes": 32}
     recipe |= {"rows": 12, "warm_up": 0, "validation": 0.0}
     keys = QUICK | {"training": recipe, "learner": "kalman", "noise_std": 0.1}
+    keys["system"] = {"noise_share": 0.6}
     fitted = hd.train(decay(), physics=mine, **keys)
     assert float(fitted.system.dynamics.rate) == pytest.approx(0.8, abs=0.07)
     assert mine.rate == 0.3

@@ -41,6 +41,7 @@ class Noisy(torch.nn.Module):
         return self.rate * x + 0.1 * (torch.randn_like(x) + np.random.normal())
 '''
 COMMON = [*QUICK, "+model={_target_:noisy.Noisy}", "surrogate=physical", "twin.model_noise=0.1"]
+COMMON += ["system.stochastic=true"]
 TRAIN = ["train", *COMMON, "training.steps=12", "training.checks=4", "tracker.mode=offline"]
 ASSIMILATE = ["forecast", *COMMON, "method=enks", "method.lag=3", "data.block=8"]
 

@@ -32,7 +32,8 @@ def streamed(make, folder, watch=lambda estimate: None):
         watch(estimate)
         return {key: getattr(estimate, key) for key in KEYS}
 
-    stream = Stream(make(), bent(LINEAR), Y.__getitem__, len(Y), condense, folder, seeded(), 4)
+    rows = hd.Rows(Y).__getitem__
+    stream = Stream(make(), bent(LINEAR), rows, len(Y), condense, folder, seeded(), 4)
     assert stream.run(hd.State(0), lambda rows: None).time == len(Y)
     assert len(stream.blocks) > 2
     return {key: torch.cat([part[key] for _, part in stream.parts()]) for key in KEYS}

@@ -145,7 +145,7 @@ def test_mps_is_refused_at_once(hybrida):
 
 def test_a_run_says_what_it_was_scored_on_and_whether_it_finished(hybrida):
     done = hybrida("train", *NILE, "training.validation=0.2", OFF, "out=A")
-    assert "tuned the method, which flatters" in done.out
+    assert "tuned the method, and so flatter" in done.out
     manifest = Path("A/run.json")
     manifest.write_text(manifest.read_text().replace('"finished": true', '"finished": false'))
     filtered = hybrida("assimilate", "run=A", OFF, "out=B")

@@ -167,7 +167,7 @@ def _check_derivative(name: str, function: Callable[..., Tensor], x: Tensor, ste
 _CAUSES = {
     "random": "is random: two calls on one state differ. Switch dropout off with .eval(), and give "
     "noise as model_noise or obs_noise. If it is random on purpose, pass stochastic=True to the "
-    "StateSpace, and use an ensemble or particle filter.",
+    "StateSpace, or system.stochastic=true to the command, and use an ensemble or particle filter.",
     "statistics": "keeps statistics of the states that it is given, as BatchNorm does in training. "
     "Call .eval() on it, or use LayerNorm.",
     "memory": "gives different answers to two calls on one state, so it is random or remembers "

@@ -93,7 +93,7 @@ def _assimilation(
 ) -> Plot:
     """The record's last rows, then the forecast if any."""
     y, truth = experiment.record.values, experiment.test.truth
-    first = max(0, len(y) - (_ROWS if ahead is None else _ROWS // 2))
+    first = max(0, len(y) - (_ROWS if ahead is None else max(_ROWS // 2, len(ahead[""]))))
     beyond = np.full((0 if ahead is None else len(ahead[""]), y.shape[1]), np.nan)
 
     def joined(values: Any, later: Any = beyond) -> np.ndarray:

@@ -290,10 +290,18 @@ def _cuts(spec: Spec, record: data.Record, test_share: float) -> tuple[int, int,
                 f"{ends[1]} or more."
             )
     if kept < count:
-        scored = f"the last {count - kept:,} {noun}, that training never saw"
+        scored = f"the last {_counted(count - kept, noun)}, that training never saw"
         return ends[kept], ends[kept], scored
     if not spec.training.validation:
-        return rows, ends[0], f"the {count:,} {noun} that it was trained on, which flatters it"
+        return (
+            rows,
+            ends[0],
+            f"the {_counted(count, noun)} that it was trained on, which flatters it",
+        )
     held = min(max(1, round(spec.training.validation * count)), count)
-    why = "were not trained on, but chose the weights and tuned the method, which flatters them"
-    return rows, ends[count - held], f"the last {held:,} {noun}. These {why}"
+    why = "which chose the weights and tuned the method, and so flatter it"
+    return rows, ends[count - held], f"the last {_counted(held, noun)}, {why}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return noun[:-1] if count == 1 else f"{count:,} {noun}"

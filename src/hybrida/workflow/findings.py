@@ -77,6 +77,7 @@ class Findings:
         ):
             keys.discard("forecast_rmse")  # it would pool columns of different units
         titles = _HEADLINE | {k: f"RMSE of {k.partition('_of_')[2]}" for k in own[:_MOST_SHOWN]}
+        titles["train_seconds"] = titles.pop("train_seconds")  # last
         titles |= {key: key for key in (learned if isinstance(learned, dict) else ())}
         return {key: title.replace("{unit}", unit) for key, title in titles.items() if key in keys}
 

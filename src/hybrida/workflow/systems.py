@@ -74,6 +74,7 @@ def make_system(spec: Spec, summary: DataSummary, rows: Rows | None = None) -> S
         model_noise=noise,
         geometry=geometry,
         angles=summary.angles,
+        stochastic=spec.system.stochastic,
     )
     system = system if seasonal is None else with_season(system, seasonal)
     if spec.system.error:

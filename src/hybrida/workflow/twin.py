@@ -46,6 +46,7 @@ def simulated(spec: Spec, verb: str = "compare") -> Experiment:
         prior=Gaussian(start.expand(size), twin.start_std**2),
         obs_noise=noise_std**2,
         model_noise=spec.build(twin.model_noise),
+        stochastic=spec.system.stochastic,
     ).double()
 
     def draw(times: int, batch: tuple[int, ...], stream: int) -> Split:

@@ -96,6 +96,7 @@ class SystemSpec:
         trend: The degree of each column's trend: 0 for none, 1 for a line.
         error: Whether observations correct only an autoregressive error that is added to a free
             simulation, and not the state. learner=simulation trains such a system.
+        stochastic: Whether a model of your own draws random numbers on purpose.
     """
 
     ring: bool = False
@@ -114,6 +115,7 @@ class SystemSpec:
     harmonics: int = 2
     trend: int = 0
     error: bool = False
+    stochastic: bool = False
 
 
 @dataclass(frozen=True)

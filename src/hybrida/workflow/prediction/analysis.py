@@ -84,7 +84,7 @@ def predict(predictor: Predictor, job: Job, horizon: int = 0) -> Prediction:
     if missed := values.pop("unconverged"):
         console.note(f"The search did not converge at {missed:,.0f} times.")
     shown = [_Pass(each.record, each.streams[-1:]).parts() for each in passes.values()]
-    last = outputs.tail(shown[0], ("", "_std", "_low", "_high"), _DRAWN_ROWS)
+    last = outputs.tail(shown[0], ("", "_std", "_low", "_high"), max(_DRAWN_ROWS, horizon))
     if "_std" not in last:
         console.note(f"{type(predictor.method).__name__} gives no variance, so there is no _std.")
     later = outputs.tail([next(shown[1])], last, horizon) if horizon else None

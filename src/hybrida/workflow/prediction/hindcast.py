@@ -75,7 +75,8 @@ def hindcast(
                         )
                         sums[name].add(experiment.in_units(ahead), targets)
                 bar.advance(len(starts))
-    return _findings(predictor, sums, len(record.values) - sum(seen), examples)
+    new_rows = np.concatenate([e.values[first:] for e, first in zip(episodes, seen, strict=True)])
+    return _findings(predictor, sums, torch.from_numpy(new_rows), examples)
 
 
 def _seen(record: data.Record, model: StoredModel | None) -> list[int]:
@@ -185,10 +186,11 @@ class _Sums:
 
 
 def _findings(
-    predictor: Predictor, sums: dict[str, _Sums], starts: int, examples: dict[int, Part]
+    predictor: Predictor, sums: dict[str, _Sums], y: Tensor, examples: dict[int, Part]
 ) -> Prediction:
-    experiment, record = predictor.experiment, predictor.experiment.record
-    y = torch.tensor(record.values).unflatten(-1, (experiment.summary.variables, -1))
+    """The scores of `sums`, where `y` (T, m) are the rows that training did not see."""
+    experiment, starts = predictor.experiment, len(y)
+    y = y.unflatten(-1, (experiment.summary.variables, -1))
     variance = (y - y.nanmean((0, 2), keepdim=True)).square().nanmean((0, 2))
     variance = variance.masked_fill(variance == 0, torch.nan)
     results = {name: each.scores(variance) for name, each in sums.items() if each.count.any()}

@@ -57,6 +57,7 @@ class Predictor:
             system, tuning = tune("physical", trained.system, own, experiment)
         else:
             system = model.system().to(spec.like)
+            system.stochastic = spec.system.stochastic
             check_clock(system, model.summary, experiment.record)
             if spec.data.noise_std is not None and not model.summary.warped:
                 system.obs_noise = known_variance(spec.data.noise_std, model.summary).to(spec.like)  # type: ignore[assignment]
