@@ -80,7 +80,10 @@ CASES = {
 }
 
 
-TRAININGS = {"laser": (["experiment=laser"], "learned/one_step"), "demo": ([], "learned/ratio")}
+TRAININGS = {
+    "laser": (["experiment=laser"], "learned/one_step_nmse"),
+    "demo": ([], "learned/ratio"),
+}
 
 
 class Peers:

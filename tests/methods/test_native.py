@@ -169,6 +169,13 @@ def test_batch_entries_may_have_parameters_of_their_own(calls):
     assert calls
 
 
+def test_a_model_of_many_steps_has_the_plain_gradient():
+    model = hd.models.Lorenz63(0.02, steps=3, integrator="euler").double().requires_grad_()
+    system, y = plain(model, n=3)
+    estimates = (method(system, y) for method in (hd.KalmanFilter(), hd.KalmanFilter().compile()))
+    assert_same(*((e.var, torch.autograd.grad(e.log_likelihood, model.rho)) for e in estimates))
+
+
 def test_float32_stays_float32():
     system, y = plain(lambda x: 0.9 * x.sin(), dtype=torch.float32)
     found = hd.KalmanFilter().compile()(system, y)
@@ -221,9 +228,9 @@ def test_a_rollout_counts_time_from_its_start():
     assert_same(found[-1], y[0] + 1)
 
 
-class Reversed(torch.autograd.Function):
-    forward = staticmethod(lambda ctx, x: x.view_as(x))
-    backward = staticmethod(lambda ctx, grad: -grad)
+class Halved(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x: x / 2)
+    backward = staticmethod(lambda ctx, grad: grad / 2)
 
 
 @pytest.mark.parametrize(
@@ -232,7 +239,7 @@ class Reversed(torch.autograd.Function):
         (lambda x, time: 0.9 * x + (time > 6), "depends on time"),
         (lambda x: 0.9 * x if x.sum() > -9 else x, "branches"),
         (lambda x: 0.9 * x if x.flatten().tolist()[0] > -9 else x, "leaves torch"),
-        (lambda x: 0.9 * Reversed.apply(x), "autograd.Function"),
+        (lambda x: Halved.apply(x), "autograd.Function"),
     ],
 )
 def test_what_cannot_be_recorded_runs_plainly_and_says_why_once(dynamics, reason):

@@ -15,6 +15,7 @@ from hybrida.core.errors import InputError, check_choice, check_count, check_pos
 from hybrida.core.in_place import copying
 from hybrida.core.timeline import Arguments, Spacing
 from hybrida.numerics.integrators import INTEGRATORS
+from hybrida.numerics.transforms import repeat
 
 _ROUNDING = 1e-6
 """The share by which a gap may exceed a whole number of steps without costing one more."""
@@ -70,9 +71,7 @@ class ODE(nn.Module):
         if row:
             return ODE.integrate(self, self.tendency, x, self._tendency_takes, **row)
         step = INTEGRATORS[self.integrator]
-        for _ in range(self.steps):
-            x = step(self.tendency, x, self.dt)
-        return x
+        return repeat(lambda x: step(self.tendency, x, self.dt), x, self.steps)
 
     def substeps(self, t: Any = None, dt: Tensor | None = None) -> Iterator[tuple[Any, Any]]:
         """The start and length of each step that covers the gap `dt` (..., 1) from time `t`.
@@ -112,6 +111,8 @@ class ODE(nn.Module):
         step, names = INTEGRATORS[self.integrator], (takes or Arguments.named_by(tendency)).names
         if inputs is not None and "inputs" in names:
             tendency = partial(tendency, inputs=inputs)
+        if dt is None and (t is None or "t" not in names):
+            return repeat(lambda x: step(tendency, x, self.dt), x, self.steps)
 
         # Time is scaled so that a step has length 1: any scheme then takes a batch of lengths.
         def scaled(length: Tensor, x: Tensor) -> Tensor:
@@ -127,7 +128,7 @@ class ODE(nn.Module):
                 x = step(partial(with_clock, start, length), nn.functional.pad(x, (0, 1)), 1.0)
                 x = x[..., :-1]
             else:
-                x = step(tendency, x, length) if dt is None else step(partial(scaled, length), x, 1)
+                x = step(partial(scaled, length), x, 1)
         return x
 
     @property

@@ -55,7 +55,8 @@ def filter_natively(
         source = Drawn([row.pop(name) for name in draws])
         own, observation = run.at_row(row)
         mean = run.prior_mean[tuple(map(slice, row["y"].shape[:-1]))]
-        kept = dict(run._kept) if mean.shape == run.prior_mean.shape else {}
+        batch = None if mean.shape == run.prior_mean.shape else run.y.shape[:-2]
+        kept = {key: value for key, value in run._kept.items() if not _has_batch(value, batch)}
         own = replace(own, prior_mean=mean, generator=source, _kept=kept)
         belief, series = cycle(own, belief, observation)
         return belief, summarise(series)
@@ -85,3 +86,10 @@ def filter_natively(
         stack.extend(series)
         run.progress(size)
     return stack.series(), belief
+
+
+def _has_batch(value: object, batch: torch.Size | None) -> bool:
+    """Whether `value` may hold a part for each entry of `batch`, and so not serve for one alone."""
+    if isinstance(value, tuple | list):
+        return any(_has_batch(each, batch) for each in value)
+    return batch is not None and isinstance(value, Tensor) and value.shape[: len(batch)] == batch

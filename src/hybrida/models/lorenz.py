@@ -10,6 +10,7 @@ from hybrida.core.errors import InputError, check_count
 from hybrida.core.parameters import hold_physical
 from hybrida.numerics.integrators import INTEGRATORS
 from hybrida.numerics.rings import shifted
+from hybrida.numerics.transforms import repeat
 
 
 class Lorenz63(ODE):
@@ -40,8 +41,11 @@ class Lorenz63(ODE):
             return super().advance(x, **row)
         # With the short axis first, each variable lies in one piece of memory.
         step, z = INTEGRATORS[self.integrator], x.unsqueeze(-1).movedim(-2, 0).contiguous()
-        for _ in range(self.steps):
-            z = step(lambda z: torch.stack(self._rates(*z.unbind(0))), z, self.dt)
+
+        def tendency(z: Tensor) -> Tensor:
+            return torch.stack(self._rates(*z.unbind(0)))
+
+        z = repeat(lambda z: step(tendency, z, self.dt), z, self.steps)
         return z.movedim(0, -2).squeeze(-1).to(x.dtype).contiguous()
 
     def _rates(self, a: Tensor, b: Tensor, c: Tensor) -> list[Tensor]:

@@ -63,6 +63,15 @@ def composite(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     return wrapper
 
 
+def repeat(function: Callable[[Tensor], Tensor], x: Tensor, count: int) -> Tensor:
+    """`function` applied `count` times to `x`. A trace needs to run it only once."""
+    if count > 1 and (active := recorder()) is not None and active.varies([x]) and not x.is_leaf:
+        return active.repeated(function, x, count)
+    for _ in range(count):
+        x = function(x)
+    return x
+
+
 def in_torch_func() -> bool:
     """Whether a transform such as `torch.func.grad` or `vmap`, or forward mode, is at work."""
     if torch.compiler.is_compiling():

@@ -5,9 +5,10 @@ class serves for the values and for derivatives of every order.
 """
 
 import ctypes
+import gc
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache, partial
 from itertools import chain, compress
 from typing import Any, NamedTuple
 
@@ -60,26 +61,31 @@ class Program:
         self.row_count, self.summed = row_count, summed
         self._adjoints: dict[tuple[Mask, Mask], Program] = {}
         self._libraries: dict[int, ctypes.CDLL] = {}
-        self._refusal: str | None = None
-
-    @cached_property
-    def step(self) -> Step:
-        return self.build()
+        self._refusal: tuple[type[CannotCompile], str] | None = None
 
     def compiled(self, lanes: int) -> ctypes.CDLL:
         """The code for so many `lanes`. A refusal is remembered, since finding it takes time."""
         width = _WIDTH if lanes >= _WIDTH else 1
         if width not in self._libraries and self._refusal is None:
             try:
-                found = library(f"{self.description()} {width}", lambda: write(self.step, width))
-            except Unsuited as refusal:
-                self._refusal = str(refusal)
+                found = library(f"{self.description()} {width}", partial(self._source, width))
+            except CannotCompile as refusal:
+                self._refusal = type(refusal), str(refusal)
             else:
                 found.loop.argtypes = [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 3
                 found.loop.restype, self._libraries[width] = None, found
         if self._refusal is not None:
-            raise Unsuited(self._refusal)
+            raise self._refusal[0](self._refusal[1])
         return self._libraries[width]
+
+    def _source(self, width: int) -> str:
+        collecting = gc.isenabled()
+        gc.disable()  # it would search the growing graph again and again
+        try:
+            return write(self.build(), width)
+        finally:
+            if collecting:
+                gc.enable()
 
     def adjoint(self, given: Mask, wanted: Mask) -> "Program":
         """The loop from the `given` cotangents of the results to those of the `wanted` inputs.
@@ -94,7 +100,7 @@ class Program:
         n, k = self.row_count, len(given) - len(self.summed)
 
         def build() -> Step:
-            step = self.step
+            step = self.build()
             graph, results = step.carry[0].graph, [*step.outputs, *step.terms]
             carry = graph.inputs(len(step.carry))
             seeds = [graph.inputs(len(part)) for part in compress(results, given)]

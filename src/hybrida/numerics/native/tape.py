@@ -219,8 +219,7 @@ class _Recorder(TorchDispatchMode):
             raise CannotCompile("the model branches on a value, or reads one into Python")
         if base == "_linalg_eigh" and not described[0].stopped:
             self.restrict(0, "the model differentiates eigenvectors")
-        if self.work > 2 * LARGEST:  # the rest is known only once zeros and repeats are folded
-            raise Unsuited("one row is too large")
+        self._check_size()
         self.entries.append(Entry(name, described, options, results))
         return result
 
@@ -251,6 +250,24 @@ class _Recorder(TorchDispatchMode):
         self.work += (self.work - before[0]) * value.shape[-1]
         self.products += (self.products - before[1]) * value.shape[-1]
         return value, slope
+
+    def repeated(self, function: Callable[[Tensor], Tensor], x: Tensor, count: int) -> Tensor:
+        """`function` applied `count` times on the tape, though only once in torch."""
+        start = x.clone()
+        first, work, products = len(self.entries), self.work, self.products
+        result = function(start)
+        back = Entry("aten.clone.default", (self.operand(result),), (), (self.result(start),))
+        if (result.shape, result.dtype) != (x.shape, x.dtype):
+            return self.repeated(function, result, count - 1) if count > 1 else result
+        self.entries += [back, *self.entries[first:]] * (count - 1)
+        self.work += (self.work - work) * (count - 1)
+        self.products += (self.products - products) * (count - 1)
+        self._check_size()
+        return result
+
+    def _check_size(self) -> None:
+        if self.work > 2 * LARGEST:  # the rest is known only once zeros and repeats are folded
+            raise Unsuited("one row is too large")
 
     def restrict(self, order: int, limit: str) -> None:
         """Note that only derivatives up to `order` will be right, because of `limit`."""
