@@ -18,7 +18,7 @@ from hybrida.core.errors import check_count
 from hybrida.core.estimate import Estimate, State
 from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
-from hybrida.methods.ensemble import EnKS
+from hybrida.methods.ensemble import EnKS, EnsembleFilter, SerialEnKF
 from hybrida.methods.filter import Filter
 from hybrida.methods.footprint import footprint
 from hybrida.methods.kalman import KalmanSmoother
@@ -30,6 +30,7 @@ from hybrida.numerics.random import restore_streams, save_streams
 Part = dict[str, Tensor]
 """What is kept of a block: series (rows, ...)."""
 
+_REVISE_NOTHING = (Filter.finish, EnsembleFilter.finish, SerialEnKF.finish)
 _MOST_ROWS = 1000
 _NUMBERS_IN_A_BLOCK = 2**25
 
@@ -46,7 +47,7 @@ def plan(method: Method, n: int, m: int, rows: int, asked: int | None = None) ->
             ahead = rows if part.lag is None else part.lag
         elif isinstance(part, KalmanSmoother):  # each block also leaves a covariance on disk
             size = max(size, min(math.isqrt(rows), int(memory() / 32 / per_row)))
-        elif isinstance(part, Filter) and type(part).finish is not Filter.finish:
+        elif isinstance(part, Filter) and type(part).finish not in _REVISE_NOTHING:
             ahead = rows  # any other smoother must see the whole record
     size = max(size, ahead, 1) if asked is None else check_count("data.block", asked)
     return math.ceil(size / stride) * stride, ahead
