@@ -133,6 +133,16 @@ def test_counting_in_place_gives_0_1_2():
     assert [each.flatten().tolist() for each in found] == [[0, 1, 2]] * len(found)
 
 
+def test_a_model_that_starts_to_write_in_place_later_is_right_or_refused():
+    def late(x, time):
+        return x.add_(1) if time else x + 1
+
+    system = scalar(dynamics=late, prior=hd.Gaussian([0.0], 0.0))
+    assert hd.simulate(system, 4)[0].flatten().tolist() == [0, 1, 2, 3]
+    with pytest.raises(hd.InputError, match=r"x = x\.clone\(\)"):
+        hd.simulate(system.replace(dynamics=lambda x: late(x, x.sum())), 4)
+
+
 class Counter(nn.Module):
     calls = 0
 

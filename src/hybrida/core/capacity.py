@@ -10,6 +10,8 @@ import torch
 
 from hybrida.core.errors import InputError
 
+_SURELY_FITS = 10**6
+
 
 def memory(device: torch.device | str = "cpu") -> float:
     """The bytes that this process may use on `device`. What is free would make a refusal fickle."""
@@ -80,7 +82,7 @@ def describe_bytes(count: float) -> str:
 
 def require_room(needed: float, what: str, remedy: str, device: torch.device | str = "cpu") -> None:
     """Refuse `what`, if the bytes `needed` are more than `device` has."""
-    if needed > memory(device):
+    if needed > _SURELY_FITS and needed > memory(device):
         raise InputError(
             f"{what} would take about {describe_bytes(needed)}, and this machine has "
             f"{describe_bytes(memory(device))} for this process. {remedy}"

@@ -8,27 +8,54 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrida.core.errors import InputError
+from hybrida.numerics.transforms import readable
+
 
 class Copier:
-    """Gives a function a copy of the state, and learns whether it `writes` to it."""
+    """Gives a function a copy of the state, unless its first call showed that it needs none.
+
+    Attributes:
+        writes: Whether it has written to its state, or handed it to numpy, which may.
+        refills: Whether it has returned what may be a buffer, which its next call would refill.
+    """
 
     writes: bool | None = None
+    refills = False
 
     def __call__(self, function: Callable[..., Any], x: Tensor, *others: Any, **row: Any) -> Any:
         """`function(x, ...)`, which leaves `x`, the `row` and earlier results as they were."""
-        x, row = x.clone(), {name: _copy(value) for name, value in row.items()}
-        if torch.compiler.is_compiling() or x.is_inference():
-            return _copy(function(x, *others, **row))
+        if torch.compiler.is_dynamo_compiling() or x.is_inference():
+            return _copy(function(x.clone(), *others, **{k: _copy(v) for k, v in row.items()}))
+        if row or others or self.writes is not False:
+            return self._on_copies(function, x, *others, **row)
+        version = x._version
+        result = function(x)
+        if x._version != version:
+            self.writes = True
+            raise InputError(
+                "The model overwrote its argument, as it had not at its first call, and so spoiled "
+                "an earlier state. Start it with x = x.clone()."
+            )
+        return _copy(result) if self.refills else result
+
+    def _on_copies(self, function: Callable[..., Any], x: Tensor, *others: Any, **row: Any) -> Any:
+        copy, row = x.clone(), {name: _copy(value) for name, value in row.items()}
         # Autograd must keep the values that it saw, and not those that replaced them.
         keeps = self.writes is not False and not torch._C._are_functorch_transforms_active()
         with torch.autograd.graph.saved_tensors_hooks(_saved, _same) if keeps else nullcontext():
-            result = function(x, *others, **row)
-        self.writes = self.writes or x._version > 0
-        return result.clone() if _was_written(result) else result
+            result = function(copy, *others, **row)
+        if self.writes is None and readable(x):  # a write through .data leaves no other mark
+            self.writes = not torch.equal(x, copy)
+        self.writes = self.writes or _was_written(copy)
+        if not _was_written(result):
+            return result
+        self.refills = True
+        return result.clone()
 
 
 def copying(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """A module's `method` of the state, through a `Copier` unless its first call wrote nothing."""
+    """A module's `method` of the state, through a `Copier` of the module's own."""
     name = f"_{method.__qualname__}_copier"
 
     @wraps(method)
@@ -36,21 +63,18 @@ def copying(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
         if not isinstance(x, Tensor):
             return method(self, x, *others, **row)
         copier = self.__dict__.get(name) or self.__dict__.setdefault(name, Copier())
-        if copier.writes is False and not row:
-            result = method(self, x, *others)
-            return result.clone() if _was_written(result) else result
         return copier(partial(method, self), x, *others, **row)
 
     return wrapper
 
 
-def _was_written(result: Any) -> bool:
-    """Whether `result` may be a buffer that the next call refills: filled in place, or numpy's."""
-    if torch.compiler.is_compiling() or not isinstance(result, Tensor):
+def _was_written(value: Any) -> bool:
+    """Whether `value` was filled in place, or shares its memory with a numpy array."""
+    if not isinstance(value, Tensor):
         return False
-    if result.is_inference() or result._version > 0:
+    if value.is_inference() or value._version > 0:
         return True
-    return torch._C._has_storage(result) and not result.untyped_storage().resizable()
+    return torch._C._has_storage(value) and not value.untyped_storage().resizable()
 
 
 def _copy(value: Any) -> Any:

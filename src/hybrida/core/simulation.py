@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -46,7 +46,10 @@ def rollout(
         compile: Run a small model's steps as generated C, or warn why not. With "auto", do so only
             where that is faster, and warn of nothing.
     """
-    x = as_tensor(x, "x")
+    x, ours = as_tensor(x, "x"), str(getattr(step, "__module__", "")).startswith("hybrida.")
+    plain_call = inputs is None and not compile and _is_count(times)
+    if ours and plain_call and inspect.isfunction(step):  # as 4D-Var's are, thousands of times
+        return _stacked(step, x, range(start, start + times - 1))
     owner, takes, timeline = getattr(step, "__self__", None), Arguments.of(step), None
     system = owner if isinstance(owner, StateSpace) and step == owner.step else None
     is_model = hasattr(step, "row_arguments") or not _takes_row_number(step)
@@ -75,11 +78,16 @@ def rollout(
         except CannotCompile as refusal:
             if compile != "auto":
                 warnings.warn(f"rollout runs uncompiled: {refusal}.", stacklevel=2)
-    if not is_model and not str(getattr(step, "__module__", "")).startswith("hybrida."):
+    if not is_model and not ours:
         step = partial(Copier(), step)
+    rows = range(start, start + count - 1)
+    return _stacked(step, x, rows if timeline is None else map(timeline.__getitem__, rows))
+
+
+def _stacked(step: Callable[..., Tensor], x: Tensor, rows: Iterable[int]) -> Tensor:
     states = [x]
-    for time in range(start, start + count - 1):
-        states.append(step(states[-1], time if timeline is None else timeline[time]))
+    for time in rows:
+        states.append(step(states[-1], time))
     return torch.stack(states, dim=-2)
 
 

@@ -20,6 +20,7 @@ from hybrida.numerics.matrices import (
     symmetrise,
 )
 from hybrida.numerics.random import Randomness, normal
+from hybrida.numerics.transforms import tracked
 
 
 class Whitener(NamedTuple):
@@ -115,6 +116,8 @@ class Covariance(nn.Module):
 
 def safe_sqrt(var: Tensor) -> Tensor:
     """The root of `var`, without the infinite slope at zero that would turn a gradient into NaN."""
+    if not tracked(var):
+        return var.sqrt()
     return var.masked_fill(var == 0, 1).sqrt() * (var != 0)
 
 
