@@ -117,3 +117,21 @@ def test_a_forecast_that_blows_up_names_its_start():
         hd.hindcast(hd.ETKF(3), system, torch.zeros(3, 1), 9, generator=seeded())
     with pytest.raises(hd.InputError, match="starts must be rows from 0 to 2"):
         hd.hindcast(hd.ETKF(3), system, torch.zeros(3, 1), 1, starts=[3])
+
+
+@pytest.mark.parametrize("linear", [True, False], ids=["scan", "lanes"])
+def test_a_long_record_takes_the_filters_shortcuts_and_equals_separate_forecasts(linear):
+    sizes = []
+
+    def dynamics(x, inputs):
+        sizes.append(x.numel())
+        return 0.5 * (x if linear else x.sin()) + inputs
+
+    dynamics.is_linear = linear
+    system = hd.StateSpace(dynamics, prior=hd.Gaussian([0.0], 1.0), obs_noise=0.1, model_noise=1.0)
+    rows = hd.Rows.of(*torch.randn(2, 900, 1, generator=seeded(), dtype=torch.float64))
+    found = hd.hindcast(hd.KalmanSmoother(), system, rows, 3)
+    assert len(sizes) < 200
+    for start in (0, 451, 896):
+        expected = separately(hd.KalmanFilter(), system, rows[: start + 4], start, 3)
+        assert_close((found.mean[start], found.var[start]), expected)

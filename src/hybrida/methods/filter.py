@@ -79,6 +79,13 @@ class Filter(Method, Compilable):
         assert belief is not None  # y has at least one row
         return rows.series(), belief
 
+    def beliefs(self, run: Run) -> Iterator[Belief]:
+        """The belief after each row of `run`, some rows at a time, on a last batch axis."""
+        belief = None
+        for observation in run.observations():
+            belief, _ = self.cycle(run, belief, observation)
+            yield {name: value.unsqueeze(run.time_axis) for name, value in belief.items()}
+
     def runs_natively(self, run: Run) -> bool:
         """Whether a native loop is wanted for `run`, and has not been refused for its like."""
         return self._compiles(run) and _case(run) not in self._refused

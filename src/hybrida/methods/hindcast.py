@@ -1,6 +1,7 @@
 """Forecasts from many rows of a record: one pass of the filter, and batched rollouts."""
 
 import zlib
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -151,18 +152,27 @@ class _Ahead:
 def _by_one_pass(
     method: Filter, ahead: _Ahead, run: Run, starts: list[int]
 ) -> Iterator[tuple[list[int], Series]]:
-    run, wanted, belief = method.prepare(run), set(starts), None
-    waiting: dict[int, Belief] = {}
-    for time, observation in zip(range(starts[-1] + 1), run.observations(), strict=False):
-        belief, _ = method.cycle(run, belief, observation)
-        if time not in wanted:
-            continue
-        waiting[time] = belief
-        size = len(waiting) * max(value.numel() for value in belief.values())
+    run, axis = method.prepare(replace(run, y=run.y[..., : starts[-1] + 1, :])), run.time_axis
+    waiting: list[Belief] = []
+    row = done = found = 0  # the rows filtered, and the starts forecast from and reached
+    for beliefs in method.beliefs(run):
+        count = next(iter(beliefs.values())).shape[axis]
+        here = starts[found : bisect_left(starts, row + count)]
+        if here:
+            index = torch.tensor(here, device=run.y.device) - row
+            waiting.append({k: value.index_select(axis, index) for k, value in beliefs.items()})
+        row, found = row + count, found + len(here)
+        size = max(value.numel() for value in beliefs.values()) // count
         # A system that looks its rows up by an int cannot have different rows in one batch.
-        if size >= _BLOCK or time == starts[-1] or _counts_rows(ahead.system):
-            yield list(waiting), _forecast(method, ahead, run, waiting)
-            waiting = {}
+        most = 1 if _counts_rows(ahead.system) else -(-_BLOCK // size)
+        if found - done < most and found < len(starts):
+            continue
+        joined = {k: torch.cat([each[k] for each in waiting], axis) for k in waiting[0]}
+        for first in range(done, found, most):
+            block = starts[first : min(first + most, found)]
+            belief = {k: x.narrow(axis, first - done, len(block)) for k, x in joined.items()}
+            yield block, _forecast(method, ahead, run, block, belief)
+        waiting, done = [], found
 
 
 def _counts_rows(system: StateSpace) -> bool:
@@ -170,14 +180,13 @@ def _counts_rows(system: StateSpace) -> bool:
     return "time" in takes.names or (noise is not None and noise.varies)
 
 
-def _forecast(method: Filter, ahead: _Ahead, run: Run, beliefs: dict[int, Belief]) -> Series:
-    """The forecasts (..., S, leads, m) from `beliefs`, which are stacked on a last batch axis."""
-    axis, first = run.time_axis, min(beliefs)
-    belief = {key: torch.stack([b[key] for b in beliefs.values()], axis) for key in beliefs[first]}
+def _forecast(method: Filter, ahead: _Ahead, run: Run, starts: list[int], belief: Belief) -> Series:
+    """The forecasts (..., S, leads, m) from a `belief` whose last batch axis holds the `starts`."""
+    axis, first = run.time_axis, starts[0]
     finite = summarise(method.report(belief))["mean"].isfinite().all(-1)
-    for place, time in enumerate(beliefs if not finite.all() else ()):
+    for place, time in enumerate(starts if not finite.all() else ()):
         check_finite(finite[..., place, None], f"{type(method).__name__}'s estimate", BLOW_UP, time)
-    lanes = ahead.blank.take(torch.tensor(list(beliefs)), ahead.horizon + 1)
+    lanes = ahead.blank.take(torch.tensor(starts), ahead.horizon + 1)
     # Nothing is observed, so the observation error, which may vary by row, plays no part.
     system = ahead.system.replace(obs_noise=1.0).along(lanes.timeline(first))
     system = system.expecting(lanes.y.shape[-1], axis + 1)

@@ -1,5 +1,9 @@
 """The Kalman filter, extended by autograd Jacobians where the system is nonlinear."""
 
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -10,7 +14,7 @@ from hybrida.methods.filter import Filter
 from hybrida.methods.kalman.backward import Cycle
 from hybrida.methods.kalman.lanes import by_lanes, lanes_pay
 from hybrida.methods.kalman.linear import Part, linearise
-from hybrida.methods.kalman.parallel import in_blocks, scan_serves
+from hybrida.methods.kalman.parallel import blocks, in_blocks, scan_serves
 from hybrida.methods.kalman.steady import filter_linear
 from hybrida.methods.kalman.update import (
     check_exact_observations,
@@ -63,6 +67,18 @@ class KalmanFilter(Filter):
         if self.compiled is not True and self._runs_as_written() and lanes_pay(run):
             return in_blocks(self, run, belief, by_lanes)
         return super().filter_rows(run, belief)
+
+    def beliefs(self, run: Run) -> Iterator[Belief]:
+        too_large = run.prior_mean.numel() * run.system.n > 2**16  # to keep a block of roots
+        if too_large or not self._runs_as_written():
+            yield from super().beliefs(run)
+            return
+        keeper, belief = copy.copy(self), None
+        vars(keeper)["_keep"] = lambda run, cycle: {"root": cycle.analysis["root"]}
+        for rows in blocks(run):
+            part = replace(run, y=run.y[..., rows, :], start=run.start + rows.start, _kept={})
+            series, belief = keeper._natively(part, belief) or keeper.filter_rows(part, belief)
+            yield {"mean": series["mean"], "root": series["root"]}
 
     def _runs_as_written(self, *more: str) -> bool:
         """Whether its steps are this class's own, which take many rows at once and keep nothing."""
