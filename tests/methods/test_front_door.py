@@ -133,6 +133,12 @@ def test_counting_in_place_gives_0_1_2():
     assert [each.flatten().tolist() for each in found] == [[0, 1, 2]] * len(found)
 
 
+def test_a_model_written_in_place_runs_under_vmap():
+    system = scalar(dynamics=lambda x: x.add_(1))
+    found = torch.vmap(lambda x: hd.rollout(system.step, x, 4))(torch.zeros(2, 1))
+    assert found.flatten().tolist() == [0, 1, 2, 3] * 2
+
+
 def test_a_model_that_starts_to_write_in_place_later_is_right_or_refused():
     def late(x, time):
         return x.add_(1) if time else x + 1

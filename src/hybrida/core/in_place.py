@@ -42,9 +42,12 @@ class Copier:
     def _on_copies(self, function: Callable[..., Any], x: Tensor, *others: Any, **row: Any) -> Any:
         copy, row = x.clone(), {name: _copy(value) for name, value in row.items()}
         # Autograd must keep the values that it saw, and not those that replaced them.
-        keeps = self.writes is not False and not torch._C._are_functorch_transforms_active()
+        mapped = torch._C._are_functorch_transforms_active()
+        keeps = self.writes is not False and not mapped
         with torch.autograd.graph.saved_tensors_hooks(_saved, _same) if keeps else nullcontext():
             result = function(copy, *others, **row)
+        if mapped:  # torch.func's wrappers do not count writes, so nothing is learned
+            return _copy(result)
         if self.writes is None and readable(x):  # a write through .data leaves no other mark
             self.writes = not torch.equal(x, copy)
         self.writes = self.writes or _was_written(copy)
