@@ -93,6 +93,7 @@ def test_variables_on_different_grids_need_a_choice(sst):
     with pytest.raises(InputError, match=r"index\(time\).*data.variables=\[sst\]"):
         read(dataset)
     assert read(dataset, variables="INDEX").shape == ()
+    assert read(dataset, like=read(sst).layout()).names == ("sst",)  # a run has made the choice
 
 
 def test_an_unmarked_time_must_be_named():

@@ -86,18 +86,19 @@ def _as_trained(options: ReadOptions, layout: Layout, source: Source) -> ReadOpt
 def _read_main(source: Source, options: ReadOptions, layout: Layout | None) -> Record:
     if layout and layout.get("continuous") and options.inputs_path is None:
         options = replace(options, inputs_path=False)  # no rows are made up, as for a driven record
+    needed = layout["names"] if layout and not (options.variables or options.value) else []
+    named = needed and None not in map(finder(source.variables()), needed)
     try:
         record = source.record(options)
     except InputError:
+        if named:  # the fault may lie with a variable that the run does not use
+            return source.record(replace(options, variables=needed))
         with suppress(InputError):  # if all variables are inputs, `read` says that they cannot be
             whole = source.record(replace(options, inputs=None))
             if not without(whole.names, listed(options.inputs)):
                 return whole
         raise
-    needed = layout["names"] if layout and not (options.variables or options.value) else []
-    if None in map(finder(record.names), needed) and None not in map(
-        finder(source.variables()), needed
-    ):
+    if named and None in map(finder(record.names), needed):
         return source.record(replace(options, variables=needed))  # the run had asked for them
     return record
 
