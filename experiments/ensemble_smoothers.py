@@ -28,7 +28,7 @@ def compare(
         return x
 
     start = torch.tensor(START).expand(runs, 3)
-    system = hd.StateSpace(dynamics, prior=hd.Gaussian(start, 0.0), obs_noise=2.0)
+    system = hd.StateSpace(dynamics, prior=hd.Gaussian(start, 0.0), obs_noise=2.0, stochastic=True)
     truth, y = hd.simulate(system, rows, generator=generator)
     system = system.replace(prior=hd.Gaussian(y[:, 0].clone(), 2.0))
     y[:, torch.arange(rows) % ROWS_PER_OBSERVATION > 0] = y[:, 0] = torch.nan

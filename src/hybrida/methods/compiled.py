@@ -4,6 +4,7 @@ The compiled function is the filter's own `cycle`, so there is no second impleme
 equal. Its random numbers are drawn outside, in the same order, and so are the same too.
 """
 
+import inspect
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -147,8 +148,11 @@ def _compiled_step() -> Callable[..., tuple[Belief, Series]]:
         return call
 
     # All filters and models share this one function, so it needs more than the usual 8 versions.
-    options: dict[str, Any] = {"dynamic": False, "fullgraph": True, "recompile_limit": 64}
-    return torch.compile(_step, backend=backend, **options)
+    options: dict[str, Any] = {"dynamic": False, "fullgraph": True, "backend": backend}
+    if "recompile_limit" in inspect.signature(torch.compile).parameters:
+        return torch.compile(_step, recompile_limit=64, **options)
+    step = torch.compile(_step, **options)  # an older torch has only a global limit
+    return torch._dynamo.config.patch(cache_size_limit=64)(step)
 
 
 def _own(tensor: Tensor) -> Tensor:

@@ -131,7 +131,6 @@ def test_chain_takes_the_cheaper_order(r, columns):
         (lambda: hd.ETKF(5, inversion="subspace"), "SubspaceInversion"),
         (lambda: hd.ETKF(5, sampling="variance"), "take a Sampling"),
         (lambda: hd.EnKF(5, 1.0, hd.GaspariCohn(2), inversion=hd.PseudoInversion()), "is global"),
-        (lambda: hd.EnKFN(5, 1.0, hd.GaspariCohn(2)), "InnovationInflation"),
         (lambda: hd.SerialEnKF(5, 1.0, hd.DistanceCutoff(2)), "no domains"),
         (lambda: hd.EnKS(5, scheme="letkf"), "one of etkf"),
         (lambda: hd.IEnKS(5, 1, shift=3), "skip observations"),

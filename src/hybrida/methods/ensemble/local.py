@@ -103,6 +103,8 @@ def in_chunks(
 
 def _gather(table: Tensor, chunks: list[Chunk]) -> Iterable[Tensor]:
     indices = (chunk.which.flatten() for chunk in chunks)
+    if torch._C._are_functorch_transforms_active():  # torch 2.6 maps only over int64 indices
+        indices = (index.long() for index in indices)
     if not table.requires_grad:
         return (table.index_select(-2, index) for index in indices)
     # The gradient of each gather is as large as the table, so many would cost quadratic time.
