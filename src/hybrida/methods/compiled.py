@@ -122,7 +122,7 @@ def _step(
 ) -> tuple[Belief, Series]:
     run = Run(run.system, run.y, run.prior_mean, 0, Drawn(draws), run.progress, run._kept)
     after, row = cycle(run, dict(belief), run.observation(y, 1))
-    after = {key: _own(after[key]) for key in (belief | after)}
+    after = {key: _own(after[key]) for key in {**belief, **after}}
     return after, {key: _own(value) for key, value in summarise(row).items()}
 
 

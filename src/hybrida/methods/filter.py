@@ -63,7 +63,7 @@ class Filter(Method, Compilable):
         before = self.report(belief)
         belief, fit = self.analyse(run, belief, observation)
         forecast = {f"forecast_{k}": before[k] for k in ("mean", "var", "members") if k in before}
-        return belief, forecast | fit | self.report(belief)
+        return belief, {**forecast, **fit, **self.report(belief)}
 
     def assimilate(self, run: Run, belief: Belief | None) -> tuple[Series, Belief]:
         series, belief = self._natively(run, belief) or self.filter_rows(run, belief)

@@ -132,7 +132,7 @@ class EnsembleFilter(Filter):
         ensemble, noise = run.system.step(belief["ensemble"], time), run.system.model_noise
         if noise is not None:
             ensemble = ensemble + self.sampling(noise.at(time), ensemble, run.generator)
-        return belief | {"ensemble": ensemble}
+        return {**belief, "ensemble": ensemble}
 
     def analyse(self, run: Run, belief: Belief, observation: Observation) -> tuple[Belief, Series]:
         measure = partial(run.system.measure, time=observation.time)
@@ -158,7 +158,7 @@ class EnsembleFilter(Filter):
             joint, *parts = joint.split([x.shape[-1] for x in (prior, *others.values())], -1)
             others = dict(zip(others, parts, strict=True))
         probe = others.pop("probe", None)
-        belief = self.inflation.after(belief | others | {"ensemble": joint}, prior, probe)
+        belief = self.inflation.after({**belief, **others, "ensemble": joint}, prior, probe)
         fit = {"predicted_members": predicted}
         if self.likelihood and log_likelihood is not None:
             fit["log_likelihoods"] = log_likelihood
@@ -168,7 +168,7 @@ class EnsembleFilter(Filter):
 
     def report(self, belief: Belief) -> Series:
         ensemble = belief["ensemble"]
-        return {"members": ensemble} | ({"ensemble": ensemble} if self.keep_ensemble else {})
+        return {"members": ensemble, **({"ensemble": ensemble} if self.keep_ensemble else {})}
 
     def localise(
         self, run: Run, predicted: Tensor, observation: Observation, local: bool = False

@@ -55,7 +55,7 @@ class MultiplicativeInflation(Inflation):
     ) -> Belief:
         ensemble = belief["ensemble"]
         factor = observation.where_any(self.factor.forward().type_as(ensemble), 1)
-        return belief | {"ensemble": inflate(ensemble, factor)}
+        return {**belief, "ensemble": inflate(ensemble, factor)}
 
 
 class AdditiveInflation(Inflation):
@@ -73,7 +73,7 @@ class AdditiveInflation(Inflation):
             raise InputError(f"The inflation's cov has size {self.cov.size}, the state {n}.")
         draws = self.cov.at(observation.time).sample(ensemble.unflatten(-1, (-1, n)), run.generator)
         noise = observation.where_any(anomalies(draws.flatten(-2)), 0)
-        return belief | {"ensemble": ensemble + noise}
+        return {**belief, "ensemble": ensemble + noise}
 
 
 class RelaxationInflation(Inflation):
@@ -86,7 +86,7 @@ class RelaxationInflation(Inflation):
     def after(self, belief: Belief, prior: Tensor, probe: Tensor | None) -> Belief:
         ensemble = belief["ensemble"]
         lost = deviation(prior) / deviation(ensemble) - 1
-        return belief | {"ensemble": inflate(ensemble, 1 + self.weight().to(ensemble) * lost)}
+        return {**belief, "ensemble": inflate(ensemble, 1 + self.weight().to(ensemble) * lost)}
 
 
 class SpuriousInflation(Inflation):
@@ -110,7 +110,7 @@ class SpuriousInflation(Inflation):
         assert probe is not None
         factor = 1 / deviation(probe).mean(-1, keepdim=True)
         widened = inflate(belief["ensemble"], factor)
-        return belief | {"ensemble": widened, "inflation": factor[..., 0, 0]}
+        return {**belief, "ensemble": widened, "inflation": factor[..., 0, 0]}
 
 
 class InnovationInflation(Inflation):
@@ -149,7 +149,8 @@ class InnovationInflation(Inflation):
         gain = self.rate**2 * spread / ((self.rate * spread).square() + noise)
         following = squared + gain * (departures.mean(-2).square().sum(-1) - expected)
         factor = torch.where(observation.any, squared.sqrt(), 1)
-        return belief | {
+        return {
+            **belief,
             "ensemble": inflate(ensemble, factor[..., None, None]),
             "inflation": factor,
             "next_inflation": following.clamp_min(self.least**2),
