@@ -165,12 +165,14 @@ def by_scan(method: Filter, run: Run, belief: Belief, rows: slice) -> list[Piece
 def _stretch(run: Run, first: int, stop: int) -> Row:
     """Those rows of `run` as one, whose tensors have time as their last batch axis."""
     timeline, time = run.system.timeline, run.start + first
+    like = run.y[..., first:stop, :1]
+    numbers = torch.arange(time, time + stop - first, device=like.device).unsqueeze(-1)
+    columns = {"number": numbers.expand(like.shape)}
     if timeline is None:
-        like = run.y[..., first:stop, :1]
-        numbers = torch.arange(time, time + stop - first, device=like.device).unsqueeze(-1)
-        return Row(time, {"number": numbers.expand(like.shape)})
+        return Row(time, columns)
     rows = slice(time - timeline.start, time - timeline.start + stop - first)
-    return Row(time, {k: x[..., rows, :] for k, x in timeline.columns.items()}, timeline.spacing)
+    columns |= {k: x[..., rows, :] for k, x in timeline.columns.items()}
+    return Row(time, columns, timeline.spacing)
 
 
 def compose(rows: Tensor, matrix: Tensor) -> Tensor:
