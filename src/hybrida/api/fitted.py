@@ -139,6 +139,11 @@ class Fitted:
     def _description(self) -> str:
         spec, names = self._model.spec, self._model.layout["names"]
         dynamics = type(self.system.dynamics).__name__
+        if members := self._model.members:
+            rungs = list(dict.fromkeys(each["rung"] for each in members))
+            dynamics += (
+                f" (rung {rungs[0]}{', averaged with ' * (len(rungs) > 1)}{', '.join(rungs[1:])})"
+            )
         weights = sum(each.numel() for each in self.system.parameters())
         return (
             f"{dynamics} for {', '.join(names[:8])}{', ...' * (len(names) > 8)}: "

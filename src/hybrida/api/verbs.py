@@ -13,7 +13,7 @@ import xarray as xr
 from hybrida import data
 from hybrida.api.tracker import Tracker
 from hybrida.core.errors import InputError, check_count
-from hybrida.workflow import comparing
+from hybrida.workflow import choosing, comparing
 from hybrida.workflow.config.build import class_name
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.experiment import Experiment
@@ -102,8 +102,11 @@ def run(
             job = Job(folder, group, tracker.curve if tracker else lambda *point: None)
             if verb not in TRAINING:
                 return _predict(verb, spec, experiment, model, job)
-            models = comparing.alone(spec) if verb == "train" else contenders(spec)
-            return Outcome(*comparing.compare(spec, experiment, models, job), digest=digest)
+            models = comparing.alone(spec, experiment) if verb == "train" else contenders(spec)
+            outcome = Outcome(*comparing.compare(spec, experiment, models, job), digest=digest)
+            if verb == "train":
+                choosing.warn_if_it_loses(outcome.findings.samples)
+            return outcome
 
         if spec.out is None:
             return work(None, None)

@@ -15,6 +15,8 @@ _COLOURS = {
     "persistence": "#8C8C8C",
     "mean": "#56B4E9",
     "autoregression": "#CC79A7",
+    "climatology": "#56B4E9",
+    "vector_autoregression": "#882255",
     "oracle": "#000000",
 }
 _SPARE = ("#56B4E9", "#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#117733")

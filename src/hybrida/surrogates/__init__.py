@@ -1,5 +1,6 @@
 """Learned dynamics, interchangeable with the physical models."""
 
+from hybrida.surrogates.autoregressive import Autoregressive
 from hybrida.surrogates.base import Surrogate
 from hybrida.surrogates.cascade import Cascade
 from hybrida.surrogates.decoder import Decoder
@@ -9,6 +10,7 @@ from hybrida.surrogates.field import Field
 from hybrida.surrogates.field_system import field_system
 from hybrida.surrogates.gated import Gated
 from hybrida.surrogates.hybrid import Hybrid
+from hybrida.surrogates.level import Level
 from hybrida.surrogates.polynomial import Polynomial
 from hybrida.surrogates.prior import LearnedPrior
 from hybrida.surrogates.readout import Readout
@@ -20,6 +22,7 @@ from hybrida.surrogates.stiff import Semilinear
 __all__ = [
     "CNN",
     "MLP",
+    "Autoregressive",
     "Bilinear",
     "Cascade",
     "Decoder",
@@ -28,6 +31,7 @@ __all__ = [
     "Gated",
     "Hybrid",
     "LearnedPrior",
+    "Level",
     "Linear",
     "LinearConv",
     "Polynomial",

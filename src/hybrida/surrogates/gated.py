@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrida.core.errors import InputError, check_count, check_positive
+from hybrida.core.parameters import Positive
 from hybrida.numerics.scan import linear_recurrence
 from hybrida.surrogates.base import Surrogate
 from hybrida.surrogates.dense import zero_linear
@@ -43,11 +44,19 @@ class Gated(Surrogate):
         m: The number of observed columns.
         layers: The number of layers.
         slowest: The stores' first time constants run from 2 rows to this many.
+        memory: If given, a column's departure from the readout fades over about so many rows,
+            which is learned. Otherwise it is gone after one step.
         options: Those of `Surrogate`, of which `inputs` is needed.
     """
 
     def __init__(
-        self, n: int, m: int, layers: int = 2, slowest: float = 200.0, **options: Any
+        self,
+        n: int,
+        m: int,
+        layers: int = 2,
+        slowest: float = 200.0,
+        memory: float | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(n, **options)
         stores, layers = n - check_count("m", m), check_count("layers", layers)
@@ -65,6 +74,7 @@ class Gated(Surrogate):
             self.gates.append(gate_layer(self.input_count + below, width, slowest))
             self.targets.append(nn.Linear(self.input_count + below, width))
         self.readout = zero_linear(stores, m)
+        self.memory = None if memory is None else Positive("memory", torch.full((m,), memory), True)
 
     def advance(self, x: Tensor, **row: Tensor) -> Tensor:
         inputs, dt = (row[k].unsqueeze(-2) if k in row else None for k in ("inputs", "dt"))
@@ -75,12 +85,17 @@ class Gated(Surrogate):
         u, layers = self._standard_inputs(inputs), []
         u = seen = u.expand(*x.shape[:-1], *u.shape[-2:])
         rows = 1.0 if dt is None else dt.to(u) / (self.dt * self.steps)
-        _, *stores = self._standardise(x).split(self.sizes, -1)
+        columns, *stores = self._standardise(x).split(self.sizes, -1)
         for gate, target, first in zip(self.gates, self.targets, stores, strict=True):
             layers.append(relax(first, target(seen), gate(seen), rows))
             seen = torch.cat([u, layers[-1]], -1)
         z = torch.cat(layers, -1)
-        z = torch.cat([self.readout(z), z], -1)
+        readout = self.readout(z)
+        if self.memory is not None:
+            departure = (columns - self.readout(torch.cat(stores, -1))).unsqueeze(-2)
+            elapsed = (rows * torch.ones_like(u[..., :1])).cumsum(-2)
+            readout = readout + departure * torch.exp(-elapsed / self.memory())
+        z = torch.cat([readout, z], -1)
         return torch.addcmul(self.mean.to(x), z.to(x), self.std.to(x))
 
     def network(self, z: Tensor) -> Tensor:

@@ -45,13 +45,14 @@ class SeasonalMean(nn.Module):
 
     def forward(self, t: Tensor) -> Tensor:
         """The departures (..., m) at the times, or row numbers, `t` (..., 1)."""
-        return self._features(t)[..., 1:].to(self.weight) @ self.weight * self.scale
+        return self.features(t)[..., 1:].to(self.weight) @ self.weight * self.scale
 
     def _rows(self, t: Tensor) -> Tensor:
         """The rows since the season's first time, as it was when this part was made."""
         return t.double() / self.interval + (self.season.origin - self.origin)
 
-    def _features(self, t: Tensor) -> Tensor:
+    def features(self, t: Tensor) -> Tensor:
+        """A one, the cosines and sines, and the trend's powers (..., k) at `t` (..., 1)."""
         z = (self._rows(t) - self.centre) / self.span
         powers = [z**degree - (degree + 1) % 2 for degree in range(1, self.trend + 1)]
         return torch.cat([self.season(t[..., 0].double() / self.interval), *powers], -1)
@@ -69,7 +70,7 @@ class SeasonalMean(nn.Module):
         when = self._rows(t[seen.any(-1)])
         self.centre.copy_(when.mean())
         self.span.copy_(when.std(correction=0).clamp(min=1))
-        features, level = self._features(t), y.nanmean(0).nan_to_num()
+        features, level = self.features(t), y.nanmean(0).nan_to_num()
         grams = torch.einsum("tc,tf,tg->cfg", seen.double(), features, features)
         # A slight ridge, for a column that was seen in only part of a cycle.
         grams = grams + 0.1 * torch.eye(features.shape[-1]).to(grams)

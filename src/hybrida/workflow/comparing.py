@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 
 import torch
@@ -12,8 +13,10 @@ from hybrida.core.errors import DivergenceError, InputError, check_count
 from hybrida.core.operators import Identity
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import Autoregression
+from hybrida.learning.ladder.blueprint import Model
+from hybrida.learning.ladder.choice import Choice
 from hybrida.scores import paired_interval
-from hybrida.workflow import scoring
+from hybrida.workflow import choosing, scoring
 from hybrida.workflow.config import presets
 from hybrida.workflow.config.options import changed, option, with_method
 from hybrida.workflow.config.specs import Spec, Tree
@@ -29,7 +32,8 @@ from hybrida.workflow.training import Trained, train
 from hybrida.workflow.tuning import compile_if_wanted, make_method, size_error_bars, tune
 from hybrida.workflow.twin import simulated
 
-BASELINES = ("persistence", "autoregression")
+BASELINES = ("persistence", "autoregression", "climatology", "vector_autoregression")
+_BESIDE_A_TABLE = ("persistence", "climatology", "vector_autoregression")
 
 Contenders = Mapping[str, Spec | str]
 """By name, each model's spec, or one of the `BASELINES`, which forecast straight from the data."""
@@ -42,13 +46,18 @@ def compare(
     seeds = [check_count("A seed", seed, 0) for seed in spec.compare.seeds or [spec.seed]]
     results: dict[str, list[Scores]] = defaultdict(list)
     histories, models, shown, bounds = {}, {}, experiment, set()
+    ladders: list[str] = []
     for index, seed in enumerate(seeds):
         if spec.is_twin and (index or seed != spec.seed):
             experiment = simulated(replace(spec, seed=seed))
         shown = shown if index else experiment
         for name, own in contenders.items():
             if isinstance(own, str):
-                results[name].append(_score_baseline(own, spec, experiment))
+                # The ladder may have scored it already, on the rows that it held out.
+                if len(results.get(name, ())) == index and (
+                    found := _score_baseline(own, spec, experiment)
+                ):
+                    results[name].append(found)
                 continue
             own, title = replace(own, seed=seed), f"{name} {seed}" if index else name
             try:
@@ -58,6 +67,23 @@ def compare(
                 if name == "learned":
                     raise
                 console.note(f"{title} is left out: {error}")
+                continue
+            if (choice := trained.choice) is not None:
+                linear = all(
+                    getattr(each.model.dynamics, "is_linear", False) for each in choice.members
+                )
+                own = changed(own, {"learner": None, "method": "kalman" if linear else "unscented"})
+                if index == 0:
+                    model = StoredModel.of(own, experiment, trained.system, choice.error_bars)
+                    models[name] = model.with_members(choice.members)
+                    ladders.append(choosing.describe(choice))
+                    if name == "learned" and job.folder is not None:
+                        models[name].save(job.folder)
+                for key, result in _score_choice(name, choice, own, experiment).items():
+                    results[key].append(result)
+                results[name][-1].values["train_seconds"] = torch.tensor(trained.seconds)
+                if not experiment.tests_on_new_rows:
+                    spec, shown = replace(spec, method=own.method), _held_out(choice, experiment)
                 continue
             if _saw_the_truth(own):
                 bounds.add(name)
@@ -75,7 +101,38 @@ def compare(
     samples = _with_ratios({name: _pooled(each) for name, each in results.items()})
     first = {name: each[0] for name, each in results.items()}
     notes = [f"The {name} model:\n{r.equations}" for name, r in first.items() if r.equations]
-    return Findings(spec, samples, shown, notes, first, histories, bounds=bounds), models
+    return Findings(spec, samples, shown, ladders + notes, first, histories, bounds=bounds), models
+
+
+def _score_choice(
+    name: str, choice: Choice, spec: Spec, experiment: Experiment
+) -> dict[str, Scores]:
+    """On the test rows; or if the members have seen those, on the rows that the ladder held out."""
+
+    def scored(members: list[tuple[float, Model]]) -> Scores:
+        systems = [
+            (w, experiment.observed_by(deepcopy(own.system).to(spec.like), spec))
+            for w, own in members
+        ]
+        with console.progress(f"Scoring {name}", None):
+            return scoring.score_average(systems, make_method(spec), spec, experiment)
+
+    if experiment.tests_on_new_rows:
+        return {name: scored([(each.weight, each.model) for each in choice.members])}
+    results = choosing.held_out_scores(choice, experiment)
+    # The figure shows the best rung as it was before it saw the last rows.
+    unseen = choice.tried[choice.members[0].rung].models[0]
+    results["learned"].predicted = scored([(1.0, unseen)]).predicted
+    return {name: results.pop("learned")} | results
+
+
+def _held_out(choice: Choice, experiment: Experiment) -> Experiment:
+    held_out = choice.held_out
+    tested_on = (
+        f"forecasts of 1 to {held_out.horizon} rows from {held_out.about}. These were not trained "
+        "on, but chose the model, which flatters it. It was then refitted on all rows"
+    )
+    return replace(experiment, tested_on=tested_on)
 
 
 def _saw_the_truth(spec: Spec) -> bool:
@@ -89,9 +146,11 @@ def _with_each_method(name: str, spec: Spec) -> Iterator[tuple[str, Spec]]:
         yield f"{name}/{method}", with_method(other, spec.method)
 
 
-def alone(spec: Spec) -> Contenders:
-    """The one contender of a training."""
-    return {"learned": changed(spec, {"compare": {"methods": []}})}
+def alone(spec: Spec, experiment: Experiment) -> Contenders:
+    """The one contender of a training, and for a table the baselines to hold it against."""
+    learned = choosing.as_chosen(changed(spec, {"compare": {"methods": []}}))
+    beside = () if choosing.obstacle(spec, experiment) else _BESIDE_A_TABLE
+    return {"learned": learned} | {name: name for name in beside}
 
 
 def listed(spec: Spec, names: list[str] | None = None) -> Contenders:
@@ -100,11 +159,12 @@ def listed(spec: Spec, names: list[str] | None = None) -> Contenders:
     for name in spec.compare.models if names is None else names:
         if name in BASELINES and not spec.is_twin:
             found[name] = name
-        elif name != "autoregression":
-            own = changed(spec, _changes(spec, name))
+        elif name not in BASELINES[1:]:
+            own = changed(spec, changes := _changes(spec, name))
+            own = own if changes else choosing.as_chosen(own)
             if own.surrogate.get("physics", 1) is not None or name != "physical":
                 found[name] = own
-    return found
+    return found | {name: name for name in _BESIDE_A_TABLE if spec.system.choose and names is None}
 
 
 def _changes(spec: Spec, name: str) -> Tree:
@@ -117,7 +177,15 @@ def _changes(spec: Spec, name: str) -> Tree:
     raise InputError(f"compare.models has {name!r}, which is not among {', '.join(known)}.")
 
 
-def _score_baseline(name: str, spec: Spec, experiment: Experiment) -> Scores:
+def _score_baseline(name: str, spec: Spec, experiment: Experiment) -> Scores | None:
+    if name not in ("persistence", "autoregression"):
+        if (fitted := choosing.fit_baseline(name, spec, experiment)) is None:
+            return None
+        system = fitted.system.to(spec.like)
+        result = scoring.score_average(
+            [(1.0, system)], fitted.filter.to(spec.like), spec, experiment
+        )
+        return replace(result, predicted=None)  # the figure has lines enough
     y, order = experiment.train.y.flatten(0, -2), spec.compare.order
     model = Autoregression.persistence(y) if name == "persistence" else Autoregression.fit(y, order)
     return scoring.score_autoregression(model, spec, experiment)

@@ -79,6 +79,11 @@ class Experiment:
         """The same with its observations on `device`."""
         return replace(self, train=self.train.to(device), test=self.test.to(device))
 
+    @property
+    def tests_on_new_rows(self) -> bool:
+        """Whether the rows that are scored lie outside `train`."""
+        return self.train_rows <= self.test_row + self.burn_in
+
     def given_to(self, system: StateSpace) -> "Experiment":
         """The experiment without what `system` has no use for. It must take the times."""
         if self.record.continuous and not covers_any_gap(system, self.summary):
@@ -145,6 +150,19 @@ class Experiment:
         table = data.Record(record.values, record.labels, record.time_axis)
         summary = DataSummary.of(self.train.y, (), ring=False)
         return replace(self, record=table, summary=summary, network=None)
+
+    def known_errors(self, spec: Spec) -> np.ndarray | None:
+        """The standard deviations (rows, m) of the training rows' errors, if they are given."""
+        if (errors := self._errors(spec)) is not None:
+            return errors[: self.train_rows]
+        if spec.data.noise_std is None:
+            return None
+        return (
+            known_variance(spec.data.noise_std, self.summary)
+            .sqrt()
+            .expand(1, self.summary.m)
+            .numpy()
+        )
 
     def _errors(self, spec: Spec) -> np.ndarray | None:
         """The standard deviations (T, m) in the working space, unless `data.noise_std` has them."""

@@ -8,6 +8,7 @@ from typing import Any
 from hybrida.core.capacity import check_device
 from hybrida.core.errors import InputError
 from hybrida.data import Record
+from hybrida.workflow import choosing
 from hybrida.workflow.config.build import vet
 from hybrida.workflow.config.options import changed, inherit, with_method
 from hybrida.workflow.config.specs import Spec
@@ -25,7 +26,7 @@ def settle(verb: str, spec: Spec, given: Collection[str], model: StoredModel | N
     """`spec` with its method, and with all that was not `given` as the trained `model` has it."""
     check_device(spec.device)
     if model is None:
-        spec = with_method(spec)
+        spec = with_method(choosing.unless_overruled(spec, given))
     else:
         spec, own = inherit(model.spec, spec, given), spec.method
         if not spec.trust:  # beyond the system, which is vetted, only what this job builds
@@ -58,7 +59,7 @@ def observations(
         experiment = simulated(spec, verb)
         (times, m), missing = experiment.train.y.shape, experiment.train.y.isnan().float().mean()
         console.say(f"Simulated {times:,} times of {m} variables, {missing:.0%} missing.")
-        return spec, experiment
+        return changed(spec, {"system": {"choose": False}}), experiment
     layout, system = (model.layout, model.system()) if model else (None, None)
     record = record or read_record(spec.data, layout)
     continuous = bool(model and system and takes_other_times(system, model.summary, record))
@@ -79,6 +80,9 @@ def observations(
     n = state_size(spec, experiment.summary) if system is None else system.n
     check_job(spec, verb, n, m, rows)
     console.say(record.summary())
+    if verb in TRAINING and spec.system.choose and (what := choosing.obstacle(spec, experiment)):
+        console.say(f"The ladder of models cannot take {what}, so a network is trained.")
+        spec = changed(spec, {"system": {"choose": False}})
     return spec, experiment
 
 

@@ -1,6 +1,6 @@
 """Scoring one model on the test runs: against the truth if there is one, else the observations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -133,6 +133,37 @@ def score_forecasts(
     result: Scores, system: StateSpace, estimate: Estimate, spec: Spec, experiment: Experiment
 ) -> None:
     """Add free forecasts to `result`: from true states if they are known, else from analyses."""
+    truth = experiment.test.truth
+    reference = truth if truth is not None and truth.shape[-1] == system.n else experiment.test.y
+    forecasts, starts = _free_forecasts(system, estimate, spec, experiment)
+    _add_leads(result, forecasts, reference, starts, spec, experiment)
+    if reference is truth and result.errors is not None:
+        result.values["forecast_rmse"] = result.errors[1]
+
+
+@torch.no_grad()
+def score_average(
+    members: Sequence[tuple[float, StateSpace]], method: Method, spec: Spec, experiment: Experiment
+) -> Scores:
+    """Score the mean of the forecasts of a file by several systems, each with its share."""
+    test, skip, ones, ahead = experiment.test, experiment.burn_in, [], []
+    for share, system in members:
+        own = experiment.given_to(system)
+        estimate = method(system, own.test.rows, state=State(test.start))
+        forecasts, starts = _free_forecasts(system, estimate, spec, own)
+        ones.append(share * estimate.predicted_mean)
+        ahead.append(share * forecasts)
+    predicted = torch.stack(ones).sum(0)
+    values = one_step_scores(predicted[:, skip:], test.y[:, skip:], experiment)
+    result = Scores(values, predicted=experiment.in_units(predicted[0]))
+    _add_leads(result, torch.stack(ahead).sum(0), test.y, starts, spec, experiment)
+    return result
+
+
+def _free_forecasts(
+    system: StateSpace, estimate: Estimate, spec: Spec, experiment: Experiment
+) -> tuple[Tensor, Tensor]:
+    """The forecasts (runs, starts, leads + 1, k) of the test runs, and their starts."""
     test, leads, alone = experiment.test, _leads(spec, experiment), system.needs_row_number
     starts = _starts(experiment, leads, 32 if alone else _STARTS // len(test.y))
     perfect = test.truth is not None and test.truth.shape[-1] == system.n
@@ -145,10 +176,7 @@ def score_forecasts(
         states = rollout(step, origin[:, these], leads + 1, first)
         return states if perfect else measure_rows(system, states, lanes, first)
 
-    forecasts = torch.cat([*map(run, starts.split(1 if alone else len(starts)))], 1)
-    _add_leads(result, forecasts, origin if perfect else test.y, starts, spec, experiment)
-    if perfect and result.errors is not None:
-        result.values["forecast_rmse"] = result.errors[1]
+    return torch.cat([*map(run, starts.split(1 if alone else len(starts)))], 1), starts
 
 
 @torch.no_grad()

@@ -4,7 +4,7 @@ import hashlib
 import io
 import pickle
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +21,8 @@ from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.data import Record, read
 from hybrida.learning.error_bars import ErrorBars
+from hybrida.learning.ladder.blueprint import Blueprint
+from hybrida.learning.ladder.choice import Member
 from hybrida.workflow import fields
 from hybrida.workflow.config.build import TRUST, class_name, vet
 from hybrida.workflow.config.specs import Spec
@@ -36,7 +38,9 @@ from hybrida.workflow.systems import covers_any_gap, make_system
 class StoredModel:
     """A run's model. `spec` holds the tuned values, and `layout` describes its data.
 
-    `seen` is a sample of the training values, by which they are told from new ones.
+    `seen` is a sample of the training values, by which they are told from new ones. If the ladder
+    chose the model, `members` holds the `rung`, `share`, `blueprint` and `weights` of each that is
+    averaged, the best first.
     """
 
     spec: Spec
@@ -46,6 +50,7 @@ class StoredModel:
     error_bars: ErrorBars | None = None
     seen: Tensor | None = None
     sha256: str | None = None
+    members: Sequence[dict[str, Any]] = ()
 
     @classmethod
     def of(
@@ -58,14 +63,37 @@ class StoredModel:
         summary, layout = experiment.summary, experiment.layout()
         return cls(replace(spec, trust=True), summary, weights, layout, bars, seen)
 
-    def system(self) -> StateSpace:
+    def with_members(self, members: Sequence[Member]) -> "StoredModel":
+        """This model as the average of `members`."""
+        stored = [
+            {
+                "rung": rung,
+                "share": share,
+                "blueprint": vars(own.blueprint),
+                "weights": dict(own.system.state_dict()),
+            }
+            for rung, share, own in members
+        ]
+        return replace(self, weights={}, members=stored)
+
+    def systems(self) -> list[tuple[float, StateSpace]]:
+        """The share and a new copy of each system that is averaged."""
+        if not self.members:
+            return [(1.0, self.system())]
+        return [(each["share"], self.system(index)) for index, each in enumerate(self.members)]
+
+    def system(self, member: int = 0) -> StateSpace:
         """A new copy of the trained system: on the CPU, frozen, and in the data's units.
 
         Under `data.bounds`, a surrogate's state is in the working space of the record's transform.
         """
         with torch.random.fork_rng([]):  # a network draws its first weights
-            system = make_system(self.spec, self.summary)
-        system.load_state_dict(self.weights)
+            if self.members:
+                system = Blueprint(**self.members[member]["blueprint"]).build()
+            else:
+                system = make_system(self.spec, self.summary)
+        system.load_state_dict(self.members[member]["weights"] if self.members else self.weights)
+        system.to(getattr(torch, self.spec.dtype))
         system.match_record = partial(_match_record, self.layout, self.summary)
         return system.requires_grad_(False).eval()
 
@@ -76,6 +104,7 @@ class StoredModel:
     def _packed(self) -> bytes:
         content = io.BytesIO()
         stored = {"weights": self.weights, "frame": vars(self.summary), "seen": self.seen}
+        stored |= {"members": self.members} if self.members else {}
         torch.save(stored | {"error_bars": self.error_bars and vars(self.error_bars)}, content)
         return content.getvalue()
 
@@ -119,8 +148,8 @@ class StoredModel:
             summary, sha256 = DataSummary(**stored["frame"]), hashlib.sha256(file.read_bytes())
             bars = ErrorBars(**stored["error_bars"]) if stored.get("error_bars") else None
             parts = (stored["weights"], manifest["layout"], bars, stored.get("seen"))
-            model = cls(spec, summary, *parts, sha256.hexdigest())
-            model.system()
+            model = cls(spec, summary, *parts, sha256.hexdigest(), stored.get("members", ()))
+            model.systems()
         except (RuntimeError, KeyError, TypeError, IndexError) as error:
             raise InputError(
                 f"{path / 'model.pt'} does not fit config.yaml ({type(error).__name__}). "

@@ -23,9 +23,11 @@ from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.learning.baselines import delay_embedding, interpolate_gaps
 from hybrida.learning.error_bars import ErrorBars
+from hybrida.learning.ladder.choice import Choice
 from hybrida.learning.lanes import lengths
 from hybrida.numerics.random import seeded
 from hybrida.surrogates import Decoder
+from hybrida.workflow import choosing
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.experiment import Experiment
 from hybrida.workflow.runs import console
@@ -43,7 +45,8 @@ class Trained:
     """A `system`, with the `history` and the `seconds` of its training if it had any.
 
     `experiment` is as the system takes it. `tuning` holds the values of that section which were
-    learned along with it, and `error_bars` any that were.
+    learned along with it, and `error_bars` any that were. If the ladder made a `choice`, `system`
+    is the best of its members.
     """
 
     system: StateSpace
@@ -52,10 +55,15 @@ class Trained:
     seconds: float = 0.0
     tuning: dict[str, Any] = field(default_factory=dict)
     error_bars: ErrorBars | None = None
+    choice: Choice | None = None
 
 
 def train(name: str, spec: Spec, experiment: Experiment, job: Job) -> Trained:
     """Build the system of `spec`, and fit it to the training record if it has a learner."""
+    if choosing.is_ladder(spec):
+        began, choice = time.perf_counter(), choosing.climb(name, spec, experiment)
+        seconds, best = time.perf_counter() - began, choice.members[0].model.system
+        return Trained(best, experiment, None, seconds, error_bars=choice.error_bars, choice=choice)
     if spec.learner is None:
         system = _untrained(spec, experiment)
         exact = spec.is_twin and spec.twin.truth is None

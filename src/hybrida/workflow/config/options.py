@@ -115,6 +115,8 @@ def _smoother(method: Node, lag: int | None, members: int) -> Node:
         return method | {"_target_": "hybrida.EnKS", "scheme": schemes[name], "lag": lag}
     if "_target_" in method and name in ("KalmanFilter", "SparseKalmanFilter"):
         return method | {"_target_": f"hybrida.{name.replace('Filter', 'Smoother')}"}
+    if "_target_" in method and name == "UnscentedKalmanFilter":
+        return {"_target_": "hybrida.KalmanSmoother"}
     raise InputError(f"{name} has no matching smoother. Try method=enks or kalman_smoother.")
 
 

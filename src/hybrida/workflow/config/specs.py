@@ -97,6 +97,8 @@ class SystemSpec:
         error: Whether observations correct only an autoregressive error that is added to a free
             simulation, and not the state. learner=simulation trains such a system.
         stochastic: Whether a model of your own draws random numbers on purpose.
+        choose: Whether a ladder of models is tried on a table, in place of the surrogate. Setting
+            any other key of the model or of its training, but `season`, turns this off.
     """
 
     ring: bool = False
@@ -116,6 +118,7 @@ class SystemSpec:
     trend: int = 0
     error: bool = False
     stochastic: bool = False
+    choose: bool = False
 
 
 @dataclass(frozen=True)

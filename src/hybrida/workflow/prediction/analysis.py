@@ -18,9 +18,10 @@ from hybrida.workflow import fields
 from hybrida.workflow.experiment import Experiment
 from hybrida.workflow.findings import Findings, Tail
 from hybrida.workflow.prediction import outputs
+from hybrida.workflow.prediction.averaging import Streams
 from hybrida.workflow.prediction.outputs import Prediction
 from hybrida.workflow.prediction.predictor import Predictor
-from hybrida.workflow.prediction.streaming import Part, Stream
+from hybrida.workflow.prediction.streaming import Part, Stream, plan
 from hybrida.workflow.runs import console
 from hybrida.workflow.runs.job import Job
 from hybrida.workflow.scoring import by_variable
@@ -37,7 +38,7 @@ class _Pass:
     """The `streams` that have run through the episodes of `record`, one each."""
 
     record: data.Record
-    streams: list[Stream] = field(default_factory=list)
+    streams: list[Streams] = field(default_factory=list)
 
     def parts(self) -> Iterator[tuple[slice, Part]]:
         """Each block's rows of the record, and what was kept of it in the data's units."""
@@ -56,20 +57,26 @@ def predict(predictor: Predictor, job: Job, horizon: int = 0) -> Prediction:
     passes = {"analysis": _Pass(record)}
     passes |= {"forecast": _Pass(record.future(horizon))} if horizon else {}  # which may fail
     generator = seeded(spec.seed, device=spec.like.device)
-    with console.progress("Analysis", len(record.values) + horizon * len(record.split())) as bar:
+    total = (len(record.values) + horizon * len(record.split())) * len(predictor.members)
+    with console.progress("Analysis", total) as bar:
         episodes = zip(*(each.record.split() for each in passes.values()), strict=True)
         for number, sources in enumerate(episodes):
-            view, state = _View(predictor.on(sources[0], horizon)), State(0)
+            shares, members = zip(*predictor.each(sources[0], horizon), strict=True)
+            views, states = [*map(_View, members)], [State(0)] * len(members)
             for title, source in zip(passes, sources, strict=True):
-                folder = job.blocks(title + f"/{number}" * bool(number))
-                passes[title].streams.append(view.stream(source, state.time, folder, generator))
-                state = passes[title].streams[-1].run(state, bar.advance)
+                name, start = title + f"/{number}" * bool(number), states[0].time
+                streams = [
+                    view.stream(source, start, job.blocks(name + f"_{k}" * bool(k)), generator)
+                    for k, view in enumerate(views)
+                ]
+                passes[title].streams.append(Streams(shares, streams))
+                states = passes[title].streams[-1].run(states, bar.advance)
     for title, each in passes.items():
         if not (title == "forecast" and record.moving):  # nobody knows where a track will go
             keys = {k: v for k, v in _OBSERVED.items() if (title, k) != ("forecast", "_forecast")}
             series[title] = outputs.datasets(each.record, each.parts(), keys)
-        if (states := view.states(each.record)) is not None:
-            series[f"{title}_state"] = outputs.datasets(states, each.parts(), _STATE)
+        if (blank := views[0].states(each.record)) is not None:
+            series[f"{title}_state"] = outputs.datasets(blank, each.parts(), _STATE)
     analysis, notes = passes["analysis"], []
     values = _scores(analysis, experiment)
     if spec.data.reject is not None:
@@ -118,7 +125,11 @@ class _View:
             return self._condense(estimate, rows(estimated), start + block.start)
 
         method, block = self.predictor.method, self.predictor.spec.data.block
-        count = len(source.values)
+        count, members = len(source.values), self.predictor.members
+        if len(members) > 1:  # their blocks must agree
+            block = plan(
+                method, max(own.n for _, own in members), source.values.shape[1], count, block
+            )[0]
         return Stream(method, self.system, rows, count, condense, folder, generator, block)
 
     def states(self, source: data.Record) -> data.Record | None:

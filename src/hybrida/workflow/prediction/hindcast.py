@@ -20,6 +20,7 @@ from hybrida.workflow import scoring
 from hybrida.workflow.experiment import Experiment
 from hybrida.workflow.findings import Findings
 from hybrida.workflow.prediction import outputs
+from hybrida.workflow.prediction.averaging import mean_hindcast
 from hybrida.workflow.prediction.outputs import Prediction
 from hybrida.workflow.prediction.predictor import Predictor
 from hybrida.workflow.prediction.streaming import Part
@@ -51,13 +52,23 @@ def hindcast(
     generator, examples = seeded(spec.seed, device=spec.like.device), dict[int, Part]()
     with console.progress("Hindcast", len(record.values)) as bar, torch.no_grad():
         for episode, first in zip(episodes, seen, strict=True):
-            own, count = predictor.on(episode, horizon), len(episode.values)
-            rows = _with_future(own, episode, horizon)
-            y = rows.y[:count]
+            shares, members = zip(*predictor.each(episode, horizon), strict=True)
+            own, count = members[0], len(episode.values)
+            y = own.rows(episode).y
             drawn = range(count - 1, first - 1 if first < count else -1, -horizon)[:_EXAMPLES]
-            blocks = hindcast_blocks(own.method, own.system, rows, horizon, slice(count), generator)
+            passes = [
+                hindcast_blocks(
+                    each.method,
+                    each.system,
+                    _with_future(each, episode, horizon),
+                    horizon,
+                    slice(count),
+                    generator,
+                )
+                for each in members
+            ]
             examples = {}
-            for block in blocks:
+            for block in mean_hindcast(shares, passes):
                 part, starts = _in_working_space(own, block, y), block.starts
                 shown = outputs.in_units(part, record.transform)
                 write(episode.to_hindcast(shown, starts.numpy()))

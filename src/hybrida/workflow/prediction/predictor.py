@@ -34,6 +34,7 @@ class Predictor:
     Attributes:
         name: That of the model, in the scores.
         physical: Whether hidden variables mean something, as those of a network do not.
+        members: The share and the system of each model, that is averaged.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Predictor:
     experiment: Experiment
     physical: bool
     error_bars: ErrorBars | None = None
+    members: tuple[tuple[float, StateSpace], ...] = ()
 
     @classmethod
     def of(
@@ -55,12 +57,15 @@ class Predictor:
             trained = train("physical", own, experiment.for_physics or experiment, job)
             experiment = trained.experiment
             system, tuning = tune("physical", trained.system, own, experiment)
+            members = [(1.0, system)]
         else:
-            system = model.system().to(spec.like)
-            system.stochastic = spec.system.stochastic
-            check_clock(system, model.summary, experiment.record)
-            if spec.data.noise_std is not None and not model.summary.warped:
-                system.obs_noise = known_variance(spec.data.noise_std, model.summary).to(spec.like)  # type: ignore[assignment]
+            members = [(share, own.to(spec.like)) for share, own in model.systems()]
+            for _, own in members:
+                own.stochastic = spec.system.stochastic
+                check_clock(own, model.summary, experiment.record)
+                if spec.data.noise_std is not None and not model.summary.warped:
+                    own.obs_noise = known_variance(spec.data.noise_std, model.summary).to(spec.like)  # type: ignore[assignment]
+            system = members[0][1]
         method = make_method(spec, tuning)
         compile_if_wanted(method, spec.compile, len(experiment.record.values))
         if experiment.network or not isinstance(system.observe, Identity | Selection):
@@ -71,7 +76,11 @@ class Predictor:
         if bars is not None and len(bars.noise) != experiment.record.values.shape[1]:
             bars = None  # they were sized at other places
         physical = model is None or "physics" in spec.surrogate
-        return cls(name, system, method, spec, experiment, physical, bars)
+        return cls(name, system, method, spec, experiment, physical, bars, tuple(members))
+
+    def each(self, episode: data.Record, beyond: int) -> list[tuple[float, "Predictor"]]:
+        """The share of each model that is averaged, and its own predictor `on` that `episode`."""
+        return [(w, replace(self, system=own).on(episode, beyond)) for w, own in self.members]
 
     def on(self, episode: data.Record, beyond: int) -> "Predictor":
         """The same for one `episode` of the record, and for so many rows `beyond` its end."""

@@ -95,6 +95,10 @@ class Bar:
         """Move on by `count`."""
         self._display.advance(self._task, count)
 
+    def remark(self, text: str) -> None:
+        """Show `text` beside the bar."""
+        self._display.update(self._task, remark=text)
+
     def reach(self, count: int, loss: float | None) -> None:
         """Move to `count`, and show the held-out `loss` of the weights that are kept."""
         self._display.update(self._task, completed=count)

@@ -1,0 +1,5 @@
+# For a table: a cubic differential equation plus neurons
+defaults:
+  - ladder
+
+rungs: [neural]
