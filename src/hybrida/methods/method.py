@@ -75,6 +75,11 @@ class Run:
         rows = torch.arange(self.y.shape[-2], device=self.y.device) + self.start - timeline.start
         pairs = torch.stack([(rows - 1).clamp(min=0), rows], -1)
         columns = {name: column[..., pairs, :] for name, column in timeline.columns.items()}
+        takes = self.system.dynamics_takes | self.system.observe_takes
+        if "t" in takes.required and columns.keys().isdisjoint({"t", "number"}):
+            columns["number"] = (
+                (pairs + timeline.start).unsqueeze(-1).expand(*self.y.shape[:-1], 2, 1)
+            )
         if "number" in columns:  # the first row's has none before it in the timeline
             columns["number"] = columns["number"][..., 1:, :] + pairs.new_tensor([[-1], [0]])
         return {"y": self.y} | columns

@@ -68,15 +68,17 @@ def test_equals_the_loop_with_gaps_inputs_times_batches_and_gradient(covered, me
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_a_model_of_the_row_number_carries_on(covered, dtype):
-    system = hd.StateSpace(
-        lambda x, t: x.sin() / 2 + t.cos(), prior=PRIOR, obs_noise=1, model_noise=1
-    )
-    system, y = system.replace(prior=hd.Gaussian(torch.ones(2, dtype=dtype), 1)), draw(115, 2)
-    y = y.to(dtype)
-    later = hd.KalmanFilter()(system, y[7:], state=hd.KalmanFilter()(system, y[:7]).state)
+@pytest.mark.parametrize("driven", [False, True])
+def test_a_model_of_the_row_number_carries_on(covered, driven, dtype):
+    def dynamics(x, t, inputs=0):
+        return x.sin() / 2 + t.cos() + inputs
+
+    prior, y = hd.Gaussian(torch.ones(2, dtype=dtype), 1), draw(115, 2).to(dtype)
+    system = hd.StateSpace(dynamics, prior=prior, obs_noise=1, model_noise=1)
+    rows = hd.Rows.of(y, y[:, :1].flip(0) if driven else None)
+    later = hd.KalmanFilter()(system, rows[7:], state=hd.KalmanFilter()(system, rows[:7]).state)
     assert covered == [1]
-    assert_close(later.mean, looped(hd.KalmanFilter(), system, y).mean[7:])
+    assert_close(later.mean, looped(hd.KalmanFilter(), system, rows).mean[7:])
 
 
 @pytest.mark.parametrize("var", [0.0, 1.0])

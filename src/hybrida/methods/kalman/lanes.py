@@ -111,7 +111,8 @@ def _side_by_side(run: Run, stretches: dict[str, Tensor]) -> Run:
     system, y = run.system, stretches.pop("y")
     if stretches:
         rows = {k: torch.cat([x[..., :1, 0, :], x[..., 1, :]], -2) for k, x in stretches.items()}
-        system = system.along(Timeline(0, rows, system.timeline and system.timeline.spacing))
+        spacing = system.timeline.spacing if system.timeline else None
+        system = system.along(Timeline(0, rows, spacing))
     return replace(run, system=system, y=y, start=1)
 
 

@@ -152,7 +152,8 @@ def by_scan(method: Filter, run: Run, belief: Belief, rows: slice) -> list[Piece
     with torch.no_grad():
         ends, starts = slice(CHECKED, None, CHECKED), slice(CHECKED - 1, -1, CHECKED)
         last = analysis["mean"].unsqueeze(-2), analysis["root"]
-        stepped = moved(*(x.movedim(-3, 0)[starts] for x in last), ends)
+        before_mean, before_root = (x.movedim(-3, 0)[starts] for x in last)
+        stepped = moved(before_mean, before_root, ends)
         scanned = [x.movedim(-3, 0)[ends] for x in (mean, root)]
         if not (agree(scanned, stepped) and fit["log_likelihoods"].isfinite().all()):
             return []

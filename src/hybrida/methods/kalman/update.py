@@ -48,7 +48,8 @@ class Conditioned(NamedTuple):
         """From any root `joint` (..., k, m + n) of m observations and then the state."""
         sizes = [m, joint.shape[-1] - m]
         top, bottom = triangularise(joint, m).split_with_sizes(sizes, -2)
-        return Conditioned(*top.split_with_sizes(sizes, -1), bottom[..., m:])
+        factor, links = top.split_with_sizes(sizes, -1)
+        return Conditioned(factor, links, bottom[..., m:])
 
 
 def condition(root: Tensor, responses: Tensor, noise: Tensor | None = None) -> Conditioned:
