@@ -3,7 +3,7 @@
     python -m experiments.speed [ROW ...]
 
 Times are those of the processor. The peers are installed under outputs/peers on first use. The rows
-"laser" and "demo" compare with an earlier release, whose checkout the variable RELEASE must name.
+"cycles", "laser" and "demo" compare with the checkout of a release, named by the variable RELEASE.
 """
 
 import json
@@ -30,6 +30,7 @@ from experiments.benchmarks import LORENZ63, LORENZ96, Benchmark
 from experiments.peak import Peak
 from experiments.reporting import print_table
 
+ROOT = Path(__file__).parent.parent
 HOME = Path(os.environ.get("PEERS", "outputs/peers")).absolute()
 PEERS = {
     "dapper": ("dapper==1.7.1", "iterative_ensemble_smoother==1.2.0"),
@@ -81,8 +82,8 @@ CASES = {
 
 
 TRAININGS = {
-    "laser": (["experiment=laser"], "learned/one_step_nmse"),
-    "demo": ([], "learned/ratio"),
+    "laser": (["train", "experiment=laser"], "learned/one_step_nmse"),
+    "demo": (["compare", "experiment=lorenz96"], "learned/rmse_ratio"),
 }
 
 
@@ -96,7 +97,7 @@ class Peers:
             subprocess.run([sys.executable, "-m", "venv", self.home], check=True)
             subprocess.run([python, "-m", "pip", "install", "-q", *PEERS[name]], check=True)
             marker.write_text('data_root: "$cwd"\nliveplotting: no\n')
-        settings = {"PYTHONPATH": str(Path(__file__).parent.parent), "MPLBACKEND": "agg"}
+        settings = {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
         self.process = subprocess.Popen(
             [python, "-m", "experiments.peers"],
             stdin=subprocess.PIPE,
@@ -182,6 +183,8 @@ def small_system(name: str) -> tuple[hd.StateSpace, dict[str, torch.Tensor]]:
     if name == "linear":
         dynamics = hd.Affine(0.95 * torch.linalg.qr(torch.randn(4, 4))[0], learn=True)
         names, start = ["matrix"], torch.zeros(4)
+    elif name == "undeclared linear":
+        dynamics, names, start = torch.nn.Linear(4, 4, bias=False), ["matrix"], torch.zeros(4)
     elif name == "Lorenz-63":
         dynamics = hd.models.Lorenz63().requires_grad_()
         names, start = ["sigma", "rho", "beta"], torch.tensor([1.0, 1.0, 20.0])
@@ -215,7 +218,7 @@ def long_rows(peers: Peers) -> Iterator[list[str]]:
         for task in ("filter", "gradient", "smoother")[: 3 if name == "linear" else 2]:
             make = hd.KalmanSmoother if task == "smoother" else hd.KalmanFilter
             compiled = partial(solve, make().compile(), system, y, task)
-            first, short = seconds(compiled), y if name == "linear" else y[:100]
+            first, short = seconds(compiled), y if name == "linear" else y[:2000]
             names = ["dynamax", "statsmodels"][: 1 + (name == "linear" and task != "gradient")]
             calls = [
                 partial(peers, "long_record", problem=problem, peer=k, task=task) for k in names
@@ -271,15 +274,42 @@ def first_call_rows() -> Iterator[list[str]]:
             yield [name, *(f"{afresh(first_call, name):.2f}" for _ in range(2))]
 
 
+def in_checkout(root: Path, arguments: list[str], cache: str = "") -> str:
+    """What Python prints for `arguments`, with the hybrida of the checkout at `root`."""
+    paths = os.pathsep.join(str(each.absolute()) for each in (root / "src", ROOT))
+    settings = os.environ | ONE_THREAD | {"PYTHONPATH": paths, "HYBRIDA_CACHE": cache}
+    options = {"check": True, "capture_output": True, "text": True, "env": settings}
+    return subprocess.run([sys.executable, *arguments], **options).stdout
+
+
+def eager_cycles() -> dict[str, float]:
+    """The seconds a row of uncompiled Kalman filters."""
+    found = {}
+    for name in ("undeclared linear", "Lorenz-63", "network"):
+        system = small_system(name)[0]
+        y = hd.simulate(system, 1000)[1]
+        for rows, repeats in ((100, 3), (1000, 1)):
+            call = partial(solve, hd.KalmanFilter(), system, y[:rows], "filter")
+            found[f"{name}, {rows:,} rows"] = min(seconds(call) for _ in range(repeats)) / rows
+    return found
+
+
+def cycle_rows() -> Iterator[list[str]]:
+    """`eager_cycles` in the release and now."""
+    code = "import json, experiments.speed as s; print(json.dumps(s.eager_cycles()))"
+    roots = Path(os.environ["RELEASE"]), ROOT
+    then, now = (json.loads(in_checkout(root, ["-c", code])) for root in roots)
+    for name, old in then.items():
+        yield [name, f"{1e6 * old:,.0f}", f"{1e6 * now[name]:,.0f}", f"{old / now[name]:.1f}"]
+
+
 def training_row(arguments: list[str], score: str) -> list[str]:
-    """The seconds of `hybrida train` and the `score` that it reaches, in the release and now."""
-    row = [f"`hybrida train {' '.join(arguments)}`"]
-    for root in (Path(os.environ["RELEASE"]), Path(__file__).parent.parent):
-        with tempfile.TemporaryDirectory() as folder:
-            settings = {"PYTHONPATH": str(root.absolute() / "src"), "HYBRIDA_CACHE": folder}
-            command = [sys.executable, "-m", "hybrida", "train", *arguments, f"out={folder}/run"]
-            options = {"env": os.environ | settings | ONE_THREAD, "capture_output": True}
-            taken = seconds(partial(subprocess.run, command, check=True, cwd=folder, **options))
+    """The seconds of a command and the `score` that it reaches, in the release and now."""
+    row = [f"`hybrida {' '.join(arguments)}`"]
+    for root in (Path(os.environ["RELEASE"]), ROOT):
+        with tempfile.TemporaryDirectory() as folder:  # also as an empty cache of compiled code
+            command = ["-m", "hybrida", *arguments, f"out={folder}/run"]
+            taken = seconds(partial(in_checkout, root, command, folder))
             scores = json.loads(Path(folder, "run", "metrics.json").read_text())
         row += [f"{taken:.0f}", f"{scores[score]:.4g}"]
     return row
@@ -338,6 +368,17 @@ def gradient_rows() -> Iterator[list[str]]:
     yield gradient_row(hd.LETKF(7, 1.04, hd.GaspariCohn(7.28)), False, 8)
 
 
+def local_rows() -> Iterator[list[str]]:
+    """What the likelihood adds to a large local analysis, in milliseconds a row."""
+    system, _, y = replace(LARGE, burn_in=0, prior_var=0.04).twin(1, 5)
+    for tile in (2, 8):
+        taper = hd.GaspariCohn(7.28)
+        methods = (hd.LETKF(20, 1.04, taper, tile=tile, likelihood=each) for each in (False, True))
+        calls = (torch.no_grad()(partial(method, system, y)) for method in methods)
+        without, both = in_turn(*(partial(seconds, call) for call in calls))
+        yield [f"{tile}", *(f"{1e3 * each / 5:.0f}" for each in (without, both))]
+
+
 def command_rows() -> Iterator[list[str]]:
     """How long the quick commands take, from start to end."""
     for verb in ("--help", "list"):
@@ -364,6 +405,8 @@ def main(names: list[str]) -> None:
         peers = Peers("dapper")
         rows = (row for name in chosen for row in filter_rows(name, peers))
         print_table([*header, "RMSE: theirs, ours", "Compiling, s"], rows)
+    if "cycles" in names:
+        print_table(["Uncompiled Kalman filter", "Release", "Now", "Times as fast"], cycle_rows())
     if chosen := [name for name in TRAININGS if name in names]:
         header = ["Command", "Release, s", "Its score", "Now, s", "Its score"]
         print_table(header, (training_row(*TRAININGS[name]) for name in chosen))
@@ -372,6 +415,8 @@ def main(names: list[str]) -> None:
     if "gradient" in names:
         header = ["Filter", "Model", "Runs", "Forward, ms", "With the gradient, ms", "Ratio"]
         print_table(header, gradient_rows())
+    if "local" in names:
+        print_table(["Tile", "Without the likelihood, ms", "With it, ms"], local_rows())
     if "commands" in names:
         print_table(["Command", "Seconds"], command_rows())
 
@@ -380,4 +425,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:  # so that compiling starts from nothing
         os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", cache)
         os.environ.setdefault("HYBRIDA_CACHE", cache)
-        main(sys.argv[1:] or ["long", "first", "growth", *CASES, "esmda", "gradient", "commands"])
+        main(
+            sys.argv[1:]
+            or ["long", "first", "growth", *CASES, "esmda", "gradient", "local", "commands"]
+        )
