@@ -250,6 +250,20 @@ def test_what_cannot_be_recorded_runs_plainly_and_says_why_once(dynamics, reason
     assert_same(found[0], hd.KalmanFilter()(system, y).mean)
 
 
+@pytest.mark.parametrize(
+    "factor", [lambda time: 1 + (time % 5 == 0), lambda time: torch.linspace(1, 2, 12)[time]]
+)
+def test_a_method_that_reads_the_rows_number_runs_plainly(factor):
+    class Scheduled(hd.KalmanFilter):
+        def analyse(self, run, belief, observation):
+            widened = belief | {"root": belief["root"] * factor(observation.time)}
+            return super().analyse(run, widened, observation)
+
+    system, y = plain(torch.sin)
+    with pytest.warns(UserWarning, match="Scheduled runs uncompiled"):
+        assert_same(Scheduled().compile()(system, y).mean, Scheduled()(system, y).mean)
+
+
 def test_without_a_compiler_the_same_numbers_are_drawn(monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     system, y = plain(torch.sin)

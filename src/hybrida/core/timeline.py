@@ -94,7 +94,7 @@ class Timeline:
 
     def __getitem__(self, time: int) -> Row:
         """Row `time`. One outside the record is the nearest inside, with no gap to the next."""
-        count = next(iter(self.columns.values())).shape[-2]
+        time, count = int(time), next(iter(self.columns.values())).shape[-2]
         block, place = divmod(min(max(time - self.start, 0), count - 1), _BLOCK)
         if block not in self._rows:
             self._rows[block] = self._unpack(block)

@@ -30,7 +30,8 @@ def footprint(method: nn.Module, n: int, m: int, rows: int) -> Footprint:
         together = min(getattr(part, "rows_held", together) or rows, rows)
         size = getattr(part, "members", None) or getattr(part, "rank", None) or 1
         size = size if isinstance(size, int) else 1
-        dense, kept = getattr(part, "matrices", lambda n, m: (0, 0))(n, m)
+        count = getattr(part, "matrices", None)  # a covariance may hold a tensor of that name
+        dense, kept = count(n, m) if callable(count) else (0, 0)
         working = max(working, 3 * together * size * n + 2 * size * m) + dense
         per_row += kept + size * n * bool(getattr(part, "keep_ensemble", False))
         if dense:

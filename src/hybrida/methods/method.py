@@ -84,18 +84,18 @@ class Run:
             columns["number"] = columns["number"][..., 1:, :] + pairs.new_tensor([[-1], [0]])
         return {"y": self.y} | columns
 
-    def at_row(self, tensors: dict[str, Tensor]) -> tuple["Run", Observation]:
+    def at_row(self, tensors: dict[str, Tensor], time: int = 1) -> tuple["Run", Observation]:
         """The run and observation of one cycle, from its slice of each of `cycle_tensors`.
 
         No value is read, so the cycle can be traced once and run for every row. The row counts
-        as number 1, which is wrong for a system that `needs_row_number`.
+        as number `time`, which is wrong for a system that `needs_row_number`.
         """
         system, y = self.system, tensors["y"]
         if columns := {name: value for name, value in tensors.items() if name != "y"}:
             spacing = system.timeline.spacing if system.timeline else None
-            system = system.along(Timeline(0, columns, spacing, exact=False))
-        run = replace(self, system=system, y=y.unsqueeze(-2), start=0)
-        return run, run.observation(y, 1)
+            system = system.along(Timeline(int(time) - 1, columns, spacing, exact=False))
+        run = replace(self, system=system, y=y.unsqueeze(-2), start=int(time) - 1)
+        return run, run.observation(y, time)
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """The result of `compute`, worked out only the first time that this run asks for `key`."""

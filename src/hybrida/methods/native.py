@@ -1,6 +1,7 @@
 """Running all the rows of a filter as one native loop, recorded from the filter's own `cycle`."""
 
 from dataclasses import replace
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -16,6 +17,25 @@ _LONGEST_START = 32
 """The most rows that a belief may take to reach its final shape, as a lagged smoother's does."""
 _BLOCK = 2**22
 """The numbers that one call of the loop takes and gives. Progress is reported between calls."""
+
+
+class _AnyRow(int):
+    """The number of the row that is recorded for all. It refuses to be reckoned with.
+
+    It is the last row's, so that whatever it looks up fails the check against the first.
+    """
+
+    def __add__(self, other: int) -> "_AnyRow":
+        return _AnyRow(int(self) + other)
+
+    def __sub__(self, other: int) -> "_AnyRow":
+        return _AnyRow(int(self) - other)
+
+    def _refuse(self, *others: object) -> NoReturn:
+        raise CannotCompile("the method depends on time through the row's number")
+
+    __mod__ = __floordiv__ = __divmod__ = __and__ = __bool__ = __hash__ = _refuse
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refuse
 
 
 def filter_natively(
@@ -53,7 +73,7 @@ def filter_natively(
 
     def step(belief: Belief, row: dict[str, Tensor]) -> tuple[Belief, Series]:
         source = Drawn([row.pop(name) for name in draws])
-        own, observation = run.at_row(row)
+        own, observation = run.at_row(row, _AnyRow(run.start + total - 1))
         mean = run.prior_mean[tuple(map(slice, row["y"].shape[:-1]))]
         batch = None if mean.shape == run.prior_mean.shape else run.y.shape[:-2]
         kept = {key: value for key, value in run._kept.items() if not _has_batch(value, batch)}

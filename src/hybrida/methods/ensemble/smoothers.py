@@ -64,7 +64,7 @@ class EnKS(Filter):
         return self.filter.start(run)
 
     def forecast(self, run: Run, belief: Belief, time: int) -> Belief:
-        if time >= run.start and self.lag != 0:  # rows of an earlier call cannot be revised
+        if int(time) >= run.start and self.lag != 0:  # rows of an earlier call cannot be revised
             held = self._held(belief)
             earlier = held if self.lag is None else held[..., -self.lag * run.system.n :]
             belief = belief | {"earlier": earlier}

@@ -12,6 +12,7 @@ from functools import lru_cache, partial
 from itertools import chain, compress
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -82,7 +83,8 @@ class Program:
         collecting = gc.isenabled()
         gc.disable()  # it would search the growing graph again and again
         try:
-            return write(self.build(), width)
+            with np.errstate(all="ignore"):  # constants may be NaN or infinite
+                return write(self.build(), width)
         finally:
             if collecting:
                 gc.enable()
