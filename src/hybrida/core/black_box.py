@@ -91,7 +91,7 @@ class BlackBox:
             answers = self._together(partial(function, **named), members)
         else:
             named = {k: v if k == "inputs" else v[:, 0].tolist() for k, v in named.items()}
-            jobs = [
+            jobs: list[Job] = [
                 partial(function, member, **{name: value[i] for name, value in named.items()})
                 for i, member in enumerate(members)
             ]

@@ -62,7 +62,7 @@ class ODE(nn.Module):
         """
         raise NotImplementedError
 
-    def advance(self, x: Tensor, **row: Any) -> Tensor:
+    def advance(self, x: Tensor, *_: Any, **row: Any) -> Tensor:
         """Integrate `x` (..., n) over one call. A model with a scheme of its own overrides this.
 
         `row` holds those of `inputs`, `t` and `dt` that apply. An override that takes no `dt` is

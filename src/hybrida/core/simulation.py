@@ -72,7 +72,7 @@ def rollout(
             if "time" in takes.names or not (is_model or system):
                 raise CannotCompile("its step takes the int time")
             columns = step_columns(timeline, start, count - 1, x)
-            spacing = timeline and timeline.spacing
+            spacing = timeline.spacing if timeline else None
             steps = NativeSteps(lambda x, row, _: step(x, row), spacing, compile == "auto")
             return steps(x, start, columns)
         except CannotCompile as refusal:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from hybrida.core.errors import InputError
 from hybrida.core.estimate import Estimate
+from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
 from hybrida.core.unknowns import Layout, Unknown, call_with
 from hybrida.methods.method import Method
@@ -44,7 +45,7 @@ class Augmented(Method):
         self.names = list(unknowns)
         self.unknowns = nn.ModuleList(unknowns.values())
 
-    def forward(self, system: StateSpace, y: Tensor, **options: Any) -> Estimate:
+    def forward(self, system: StateSpace, y: Tensor | Rows, **options: Any) -> Estimate:
         """Assimilate `y` (..., T, m), with the options of any method."""
         layout = self._layout(system)
         joint = self.method(_joint_system(system, layout), y, **options)

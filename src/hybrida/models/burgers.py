@@ -70,7 +70,7 @@ class Burgers(ODE):
             )
         return u[..., 1:-1]
 
-    def forward(self, x: Tensor, time: int = 0) -> Tensor:
+    def forward(self, x: Tensor, time: int = 0) -> Tensor:  # type: ignore[override]
         if x.shape[-1:] != (self.n,):
             return super().forward(x)  # which says what is wrong
         return self.advance(x, time)

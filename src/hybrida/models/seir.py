@@ -130,7 +130,7 @@ class SEIR(ODE):
     def tendency(self, x: Tensor, time: int = 0) -> Tensor:
         return self._tendency(self._transmission(time).to(x), x)
 
-    def forward(self, x: Tensor, time: int = 0) -> Tensor:
+    def forward(self, x: Tensor, time: int = 0) -> Tensor:  # type: ignore[override]
         if x.shape[-1:] != (self.n,):
             raise InputError(
                 f"SEIR with {self.classes} age classes has {self.n} variables, but got a state of "
