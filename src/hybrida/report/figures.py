@@ -29,7 +29,7 @@ from hybrida.workflow.scoring import (
     main_score,
 )
 
-_ROWS = 200
+_ROWS, _SIMULATED = 200, 2000
 
 
 def draw(findings: Findings) -> list[Plot]:
@@ -68,10 +68,26 @@ def _comparison(findings: Findings, experiment: Experiment) -> list[Plot]:
     ]
     if experiment.summary.variables > 1 and truth is None:
         plots.insert(1, skill_by_lead(results, experiment))
+    if runs := {n: r.simulated for n, r in results.items() if r.simulated is not None}:
+        shown = replace(experiment, record=record).drawable()
+        plots.insert(0, _simulations(runs, shown))
     climates = {name: r.climate for name, r in results.items() if r.climate is not None}
     if climates and (reference := of_truth(experiment)) is not None:
         plots.append(_climates(climates, reference, experiment.summary.shape))
     return [*plots, _training(histories)] if histories else plots
+
+
+def _simulations(runs: Mapping[str, Tensor], experiment: Experiment) -> Plot:
+    y, first = experiment.record.values, experiment.burn_in
+    rows = slice(first, min(len(y), first + _SIMULATED))
+    curves = {n: v[rows] for n, v in runs.items() if n != "persistence" and "/" not in n}
+    figure = picture(y[rows], None, curves, {}, experiment, first)
+    for axes in figure.axes:
+        for line in axes.lines:  # so many observations would hide the curves
+            if line.get_label() == "observed":
+                line.set(markersize=2, zorder=1)
+    caption = "Free simulations of the first test rows, from their inputs alone."
+    return finish(figure, "simulation", caption)
 
 
 def _last_episode(experiment: Experiment) -> Experiment:

@@ -1,4 +1,4 @@
-"""A learned, affine observation operator, which may see the inputs too."""
+"""A learned observation operator, which may see the inputs too."""
 
 from typing import Any
 
@@ -20,11 +20,11 @@ class Readout(nn.Module):
     Args:
         n, m: The sizes of the state and of an observation.
         sees: How many of the state's first variables W reaches; None for all.
+        bends: Adds so many tanh units of each column's own z, for a sensor that is not linear.
         mean, std, inputs, input_mean, input_std: As for a `Surrogate`.
         output_mean, output_std: Of the observations; by default those of the first m variables.
     """
 
-    is_linear = True
     centre: Tensor
     scale: Tensor
     output_mean: Tensor
@@ -35,6 +35,7 @@ class Readout(nn.Module):
         n: int,
         m: int,
         sees: int | None = None,
+        bends: int = 0,
         *,
         mean: Any = 0.0,
         std: Any = 1.0,
@@ -61,6 +62,11 @@ class Readout(nn.Module):
         if not (self.scale > 0).all() or not (self.output_std > 0).all():
             raise InputError("std, input_std and output_std must be positive.")
         self.linear = zero_linear(self.sees + k, m)
+        self.is_linear = not check_count("bends", bends, 0)
+        if bends:  # they start evenly spread over two standard deviations to each side
+            self.places = nn.Parameter((torch.arange(0.5, bends) * 4 / bends - 2).repeat(m, 1))
+            self.sharpness = nn.Parameter(torch.full((m, bends), bends / 4))
+            self.heights = nn.Parameter(torch.zeros(m, bends))
         driven = frozenset({"inputs"} if k else ())
         self.row_arguments = Arguments(driven, driven)
 
@@ -83,6 +89,9 @@ class Readout(nn.Module):
             seen = torch.cat([seen, inputs.expand(*x.shape[:-1], -1)], -1)
         z = (seen - self.centre.to(x)) / self.scale.to(x)
         standard = z[..., : self.m] + self.linear(z.to(self.linear.weight.dtype)).to(x)
+        if not self.is_linear:
+            steps = torch.tanh(self.sharpness * (z[..., : self.m, None] - self.places))
+            standard = standard + (self.heights * steps).sum(-1).to(x)
         return torch.addcmul(self.output_mean.to(x), standard, self.output_std.to(x))
 
 

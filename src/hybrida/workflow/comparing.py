@@ -50,7 +50,7 @@ def compare(
     for index, seed in enumerate(seeds):
         if spec.is_twin and (index or seed != spec.seed):
             experiment = simulated(replace(spec, seed=seed))
-        shown = shown if index else experiment
+        shown, done = shown if index else experiment, dict[str, Trained]()
         for name, own in contenders.items():
             if isinstance(own, str):
                 # The ladder may have scored it already, on the rows that it held out.
@@ -61,8 +61,7 @@ def compare(
                 continue
             own, title = replace(own, seed=seed), f"{name} {seed}" if index else name
             try:
-                physical = experiment.for_physics if has_physics(own) else None
-                trained = train(title, own, physical or experiment, job)
+                trained = _trained(name, own, spec, experiment, job, done, index > 0)
             except DivergenceError as error:
                 if name == "learned":
                     raise
@@ -133,6 +132,29 @@ def _held_out(choice: Choice, experiment: Experiment) -> Experiment:
         "on, but chose the model, which flatters it. It was then refitted on all rows"
     )
     return replace(experiment, tested_on=tested_on)
+
+
+def _trained(
+    name: str,
+    own: Spec,
+    spec: Spec,
+    experiment: Experiment,
+    job: Job,
+    done: dict[str, Trained],
+    numbered: bool,
+) -> Trained:
+    """The model `name`, trained after any whose physics it starts from. `done` keeps both."""
+    if name in done:
+        return done[name]
+    start = None
+    if (source := (own.learner or {}).get("physics_from")) is not None:
+        first = replace(changed(spec, _changes(spec, source)), seed=own.seed)
+        if (first.learner or {}).get("physics_from") is not None:
+            raise InputError(f"learner.physics_from names {source}, which has that key itself.")
+        start = _trained(source, first, spec, experiment, job, done, numbered).system
+    experiment = (experiment.for_physics if has_physics(own) else None) or experiment
+    done[name] = train(f"{name} {own.seed}" if numbered else name, own, experiment, job, start)
+    return done[name]
 
 
 def _saw_the_truth(spec: Spec) -> bool:

@@ -15,6 +15,7 @@ from hybrida.core.covariance import Diagonal
 from hybrida.core.errors import InputError, check_count
 from hybrida.core.rows import Rows
 from hybrida.core.system import StateSpace
+from hybrida.data.benchmarks import Benchmark, read_benchmark
 from hybrida.data.labelled import error_covariance
 from hybrida.workflow import clock, fields
 from hybrida.workflow.config.specs import DataSpec, Spec
@@ -208,16 +209,28 @@ def rows_of(record: data.Record, summary: DataSummary, like: Tensor) -> Rows:
 
 def read_record(given: DataSpec, trained: Layout | None = None) -> data.Record:
     """The observations that `given` names or holds, with the inputs of a `trained` run."""
-    options = {
-        field.name: getattr(given, field.name) for field in dataclasses.fields(data.ReadOptions)
-    }
+    if given.benchmark is not None:
+        return benchmark_of(given).record
     source = data.sample_path(str(given.sample)) if given.path is None else given.path
     for key, each in (("path", source), ("inputs_path", given.inputs_path)):
         if isinstance(each, str) and re.fullmatch(r"<\w+>", each):
             raise InputError(
                 f"The run was trained on a {each[1:-1]}, so give it data: data.{key}=FILE."
             )
-    return source if isinstance(source, data.Record) else data.read(source, like=trained, **options)
+    return (
+        source
+        if isinstance(source, data.Record)
+        else data.read(source, like=trained, **_reading(given))
+    )
+
+
+def benchmark_of(given: DataSpec) -> Benchmark:
+    """The public benchmark that `given` names."""
+    return read_benchmark(str(given.benchmark), given.path, **_reading(given))
+
+
+def _reading(given: DataSpec) -> dict[str, Any]:
+    return {each.name: getattr(given, each.name) for each in dataclasses.fields(data.ReadOptions)}
 
 
 def locate(

@@ -22,6 +22,8 @@ from hybrida.workflow.scoring import (
 _HEADLINE = {
     "analysis_rmse": "analysis RMSE",
     "rmse_ratio": "over physical (95%)",
+    "simulation_rmse": "simulation RMSE",
+    "simulation_nse": "Nash-Sutcliffe",
     "one_step_nmse": "one-step error / variance",
     "analysis_misfit": "analysis misfit / variance",
     "forecast_rmse": "forecast RMSE",

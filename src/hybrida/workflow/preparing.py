@@ -12,7 +12,7 @@ from hybrida.workflow import choosing
 from hybrida.workflow.config.build import vet
 from hybrida.workflow.config.options import changed, inherit, with_method
 from hybrida.workflow.config.specs import Spec
-from hybrida.workflow.experiment import Experiment, from_record, locate, read_record
+from hybrida.workflow.experiment import Experiment, benchmark_of, from_record, locate, read_record
 from hybrida.workflow.limits import FORECASTING, TRAINING, check_job
 from hybrida.workflow.runs import console
 from hybrida.workflow.stored import StoredModel, takes_other_times
@@ -61,6 +61,9 @@ def observations(
         console.say(f"Simulated {times:,} times of {m} variables, {missing:.0%} missing.")
         return changed(spec, {"system": {"choose": False}}), experiment
     layout, system = (model.layout, model.system()) if model else (None, None)
+    if spec.data.benchmark and spec.data.train_rows is None and verb in TRAINING:
+        record, train_rows = benchmark_of(spec.data)
+        spec = changed(spec, {"data": {"train_rows": train_rows}})
     record = record or read_record(spec.data, layout)
     continuous = bool(model and system and takes_other_times(system, model.summary, record))
     record, network = locate(spec, record, layout, continuous)

@@ -17,12 +17,14 @@ from hybrida.numerics.random import seeded
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.experiment import Experiment
 from hybrida.workflow.free_runs import Climate
+from hybrida.workflow.simulating import last_seen, simulation, simulation_scores
 
 Samples = dict[str, dict[str, Tensor]]
 """For each model and score, its independent values (k,): one for each test run, or each seed."""
 
 SCORE_NAMES = {
     "analysis_rmse": "analysis RMSE",
+    "simulation_nmse": "normalised error of a free simulation",
     "horizon_nmse": "normalised error over all leads",
     "one_step_nmse": "normalised one-step error",
 }
@@ -37,7 +39,7 @@ class Scores:
     Attributes:
         values: Each score, as one number or as one (runs,) for each test run.
         errors: (leads + 1,) the RMS error of its forecasts.
-        analysis, predicted: (T, m) for the first test run, as they would be observed.
+        analysis, predicted, simulated: (T, m) for the first test run, as they would be observed.
         by_lead: (leads, variables) the RMS error of its forecasts of a file, in the data's units.
     """
 
@@ -48,6 +50,7 @@ class Scores:
     climate: Climate | None = None
     equations: str | None = None
     by_lead: Tensor | None = None
+    simulated: Tensor | None = None
 
 
 def main_score(samples: Samples) -> str:
@@ -139,6 +142,8 @@ def score_forecasts(
     _add_leads(result, forecasts, reference, starts, spec, experiment)
     if reference is truth and result.errors is not None:
         result.values["forecast_rmse"] = result.errors[1]
+    if (row := last_seen(spec, experiment)) is not None:
+        _add_simulation(result, simulation(system, estimate, experiment, row), experiment)
 
 
 @torch.no_grad()
@@ -147,16 +152,20 @@ def score_average(
 ) -> Scores:
     """Score the mean of the forecasts of a file by several systems, each with its share."""
     test, skip, ones, ahead = experiment.test, experiment.burn_in, [], []
+    row, freely = last_seen(spec, experiment), []
     for share, system in members:
         own = experiment.given_to(system)
         estimate = method(system, own.test.rows, state=State(test.start))
         forecasts, starts = _free_forecasts(system, estimate, spec, own)
         ones.append(share * estimate.predicted_mean)
         ahead.append(share * forecasts)
+        freely += [] if row is None else [share * simulation(system, estimate, own, row)]
     predicted = torch.stack(ones).sum(0)
     values = one_step_scores(predicted[:, skip:], test.y[:, skip:], experiment)
     result = Scores(values, predicted=experiment.in_units(predicted[0]))
     _add_leads(result, torch.stack(ahead).sum(0), test.y, starts, spec, experiment)
+    if freely:
+        _add_simulation(result, torch.stack(freely).sum(0), experiment)
     return result
 
 
@@ -190,7 +199,17 @@ def score_autoregression(model: Autoregression, spec: Spec, experiment: Experime
     starts = _starts(experiment, leads, _STARTS // len(y))
     forecasts = torch.cat([y[:, starts, None], model.forecasts(y, leads, starts)], dim=-2)
     _add_leads(result, forecasts, y, starts, spec, experiment)
+    if (row := last_seen(spec, experiment)) is not None:
+        freely = model.forecasts(y[:, : row + 1], y.shape[1] - row - 1, slice(-1, None))
+        _add_simulation(result, freely[:, 0], experiment)
     return result
+
+
+def _add_simulation(result: Scores, simulated: Tensor, experiment: Experiment) -> None:
+    result.values |= simulation_scores(simulated, experiment)
+    before = experiment.test.y.shape[1] - simulated.shape[1]
+    first = experiment.in_units(simulated[0])
+    result.simulated = torch.nn.functional.pad(first, (0, 0, before, 0), value=torch.nan)
 
 
 def _leads(spec: Spec, experiment: Experiment) -> int:

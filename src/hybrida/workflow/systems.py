@@ -62,10 +62,14 @@ def make_system(spec: Spec, summary: DataSummary, rows: Rows | None = None) -> S
         "std": std,
         "geometry": geometry,
     }
-    observe, noise = (spec.build(v, **context) for v in (spec.system.observe, spec.system.noise))
+    options = _surrogate_options(spec, summary, n)
+    units = {key: value for key, value in options.items() if key.startswith("input")}
+    units |= {"output_mean": summary.mean, "output_std": summary.std}
+    observe = spec.build(spec.system.observe, **context, **units)
+    noise = spec.build(spec.system.noise, **context)
     if isinstance(noise, str):
         noise = _model_noise(spec.system, geometry, std / (summary.interval or 1) ** 0.5, n)
-    dynamics = _dynamics(spec, context | {"surrogate": _surrogate_options(spec, summary, n)})
+    dynamics = _dynamics(spec, context | {"surrogate": options})
     system = StateSpace(
         Still() if isinstance(dynamics, Identity) and summary.interval else dynamics,
         Selection(range(summary.m)) if observe is None and n > summary.m else observe,

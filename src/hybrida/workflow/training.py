@@ -26,7 +26,8 @@ from hybrida.learning.error_bars import ErrorBars
 from hybrida.learning.ladder.choice import Choice
 from hybrida.learning.lanes import lengths
 from hybrida.numerics.random import seeded
-from hybrida.surrogates import Decoder
+from hybrida.surrogates import Decoder, Readout
+from hybrida.surrogates.error_state import ErrorState
 from hybrida.workflow import choosing
 from hybrida.workflow.config.specs import Spec
 from hybrida.workflow.experiment import Experiment
@@ -58,8 +59,13 @@ class Trained:
     choice: Choice | None = None
 
 
-def train(name: str, spec: Spec, experiment: Experiment, job: Job) -> Trained:
-    """Build the system of `spec`, and fit it to the training record if it has a learner."""
+def train(
+    name: str, spec: Spec, experiment: Experiment, job: Job, start: StateSpace | None = None
+) -> Trained:
+    """Build the system of `spec`, and fit it to the training record if it has a learner.
+
+    A hybrid takes its first physical constants from the trained system `start`.
+    """
     if choosing.is_ladder(spec):
         began, choice = time.perf_counter(), choosing.climb(name, spec, experiment)
         seconds, best = time.perf_counter() - began, choice.members[0].model.system
@@ -72,6 +78,8 @@ def train(name: str, spec: Spec, experiment: Experiment, job: Job) -> Trained:
         system = experiment.observed_by(system.to(experiment.train.y), spec)
         return Trained(system, _given_to(system, name, experiment))
     system, objective, fit = _prepare(spec, experiment, job.checkpoint(name))
+    if start is not None:
+        _take_physics(system, start)
     own = _given_to(system, name, experiment)
     job.processes.order(_share, spec, experiment.to("cpu"), job.checkpoint(name))
     began, kept = time.perf_counter(), math.inf
@@ -88,6 +96,20 @@ def train(name: str, spec: Spec, experiment: Experiment, job: Job) -> Trained:
     if history.skipped:
         console.note(f"{name}: {history.skipped} steps were not finite, and were skipped.")
     return Trained(system, own, history, time.perf_counter() - began, _tuned(objective, spec))
+
+
+def _take_physics(system: StateSpace, start: StateSpace) -> None:
+    """Copy the constants of the physical model `start`, and its readout, into a hybrid."""
+    system, start = (
+        each.dynamics.system if isinstance(each.dynamics, ErrorState) else each
+        for each in (system, start)
+    )
+    physics: Any = getattr(system.dynamics, "physics", None)
+    if type(physics) is not type(start.dynamics):
+        raise InputError("learner.physics_from needs a hybrid, and must name its physical model.")
+    physics.load_state_dict(start.dynamics.state_dict())  # type: ignore[attr-defined]
+    if isinstance(system.observe, Readout) and isinstance(start.observe, Readout):
+        system.observe.start_from(start.observe)
 
 
 def _given_to(system: StateSpace, name: str, experiment: Experiment) -> Experiment:

@@ -150,7 +150,7 @@ class LevenbergMarquardt(Objective):
         halving: After each so many steps, the worse half of the starts is dropped.
         segment: Cut the record into pieces of this many rows, each with a first state of its own.
             A system that is chaotic or does not forget its start needs that.
-        penalty: Adds this times half the squared weights of any network to the loss.
+        penalty: Adds this times half the squared weights of any surrogate to the loss.
         subspace: Begin with `start_from_subspace`.
     """
 
@@ -271,6 +271,7 @@ class LevenbergMarquardt(Objective):
                 "smaller network, or a learner that follows the gradient."
             )
         networks = _parameters_of(system, Surrogate | Readout)
+        dynamics = _parameters_of(system, Surrogate)
         logarithms = _parameters_of(system, Positive)
         generator = generator[0] if isinstance(generator, list) else generator
         shifts, units, ridge = [], [], []
@@ -283,7 +284,7 @@ class LevenbergMarquardt(Objective):
             else:  # a physical constant keeps its sign
                 shifts.append(noise if parameter in logarithms else value * noise.expm1())
             units.append(torch.ones_like(value) * (1 if unitless or size == 0 else size))
-            shrunk = parameter in networks and parameter.ndim > 1
+            shrunk = parameter in dynamics and parameter.ndim > 1
             ridge.append(torch.full_like(value, self.penalty * shrunk))
         if self.subspace:
             start_from_subspace(system, rows)

@@ -12,6 +12,8 @@ from hybrida.surrogates import Linear, Readout
 
 _SLOWEST = 0.999
 """The largest modulus of an eigenvalue, so that the first simulation stays finite."""
+_RIDGES = (1e-10, 1e-6, 1e-4, 1e-2)
+"""Smooth inputs leave directions of the past that hold only noise. The best of these damps them."""
 
 
 @torch.no_grad()
@@ -68,11 +70,20 @@ def _identified(y: Tensor, u: Tensor, n: int, direct: bool) -> tuple[Tensor, Ten
             f"A subspace start for {n} states needs at least {4 * lags * (m + 2 * k)} stretches of "
             f"{2 * lags + 1} rows without a gap. Give a longer record, or start without it."
         )
+    found = [_realised(windows, m, n, direct, ridge) for ridge in _RIDGES]
+    return min(found, key=lambda each: each[0])[1:]
+
+
+def _realised(
+    windows: Tensor, m: int, n: int, direct: bool, ridge: float
+) -> tuple[float, Tensor, Tensor]:
+    """The error of forecasts through the second half of `windows` (W, T, m + k), and the model."""
+    lags, k = windows.shape[1] // 2, windows.shape[2] - m
     past, later = (windows[:, at : at + lags].flatten(1) for at in (0, 1))
     future, ones = windows[:, lags:-1], windows.new_ones(len(windows), 1)
     given = torch.cat([future[..., m:].flatten(1), ones], -1)
     outputs, known = (v - given @ _regress(given, v) for v in (future[..., :m].flatten(1), past))
-    left, right = _whitener(outputs), _whitener(known)
+    left, right = _whitener(outputs, ridge), _whitener(known, ridge)
     weights = right @ torch.linalg.svd((outputs @ left).mT @ (known @ right))[2][:n].mT
     x, after = ((each - past.mean(0)) @ weights for each in (past, later))
     now, inputs = future[:, 0].split([m, k], -1)
@@ -84,7 +95,11 @@ def _identified(y: Tensor, u: Tensor, n: int, direct: bool) -> tuple[Tensor, Ten
     dynamics = _regress(torch.cat([x, inputs, ones], -1), after).mT.clone()
     radius = torch.linalg.eigvals(dynamics[:, :n]).abs().max()
     dynamics[:, :n] *= (_SLOWEST / radius).clamp(max=1)
-    return dynamics, seen[n + 1 :].mT
+    feedthrough, error = seen[n + 1 :], 0.0
+    for now, inputs in (row.split([m, k], -1) for row in future.unbind(1)):
+        error += float((x[:, :m] + inputs[:, : k * direct] @ feedthrough - now).square().mean())
+        x = torch.cat([x, inputs, ones], -1) @ dynamics.mT
+    return error, dynamics, feedthrough.mT
 
 
 def _regress(factors: Tensor, targets: Tensor) -> Tensor:
@@ -92,6 +107,6 @@ def _regress(factors: Tensor, targets: Tensor) -> Tensor:
     return torch.linalg.pinv(factors.mT @ factors, 1e-13, True) @ (factors.mT @ targets)
 
 
-def _whitener(samples: Tensor) -> Tensor:
+def _whitener(samples: Tensor, ridge: float) -> Tensor:
     values, vectors = torch.linalg.eigh(samples.mT @ samples / len(samples))
-    return vectors * (values.clamp(min=0) + 1e-10 * values[-1] + 1e-30).rsqrt()
+    return vectors * (values.clamp(min=0) + ridge * values[-1] + 1e-30).rsqrt()

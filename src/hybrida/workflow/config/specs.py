@@ -24,6 +24,7 @@ class DataSpec(ReadOptions):
     Attributes:
         path: The file. From Python, also a DataFrame or a Dataset.
         sample: A file that ships with hybrida: laser or nile.
+        benchmark: Read `path` as the publisher's file of tanks, silverbox, well or enso.
         noise_std: One number, or one for each variable. None: the twin's, the file's, or learned.
         train_rows: Later rows are kept for testing. None: a fifth for compare, none for train.
         grid: The state's grid, for stations off it: {x: [first, last, count]}. None: the run's.
@@ -33,6 +34,7 @@ class DataSpec(ReadOptions):
 
     path: str | None = None
     sample: str | None = None
+    benchmark: str | None = None
     noise_std: Numbers | None = None
     train_rows: int | None = None
     grid: dict[str, list[float]] | None = None
@@ -156,6 +158,7 @@ class CompareSpec:
         seeds: None: only `seed`.
         burn_in: The rows that are assimilated before the scoring starts.
         leads: The rows of each scored forecast. If you set only `horizon`, it is that.
+        simulate: Also score a free simulation, after seeing so many of each test's first rows.
         climate: The rows of free run for the long-run scores of a twin. 0 leaves them out.
         order: Of the autoregression.
         variants: The keys that each name in `models` changes.
@@ -168,6 +171,7 @@ class CompareSpec:
     seeds: list[int] | None = None
     burn_in: int = 50
     leads: int = 20
+    simulate: int | None = None
     climate: int = 0
     order: int = 25
     variants: dict[str, Tree] = field(
@@ -283,7 +287,7 @@ class Spec:
     @property
     def is_twin(self) -> bool:
         """Whether the observations are simulated."""
-        return self.data.path is None and self.data.sample is None
+        return self.data.path is None and not (self.data.sample or self.data.benchmark)
 
     @property
     def like(self) -> torch.Tensor:
