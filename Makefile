@@ -17,7 +17,7 @@ test-all: $(READY)
 	$(BIN)/pytest -q -n 2 -m ""
 
 test-oldest: $(OLDEST)/.ready
-	$(OLDEST)/bin/python -m pytest -q $(TESTS)
+	CONDA_PREFIX=$(abspath $(OLDEST)) $(OLDEST)/bin/python -m pytest -q $(TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
