@@ -17,12 +17,13 @@ from hybrida.workflow.free_runs import count_positive
 
 SEEDS = (0, 1, 2)
 PAIR = ("compare.models=[physical,learned]", "compare.climate=0")
+LONGER = ("training.rows=24", "training.checks=10")  # the demo trains on less, to be quick
 BRIEF = ("tuning.search=[]", "twin.test_times=20", "compare.burn_in=20")
 
 TWINS = {
-    "lorenz96": ("experiment=lorenz96",),
+    "lorenz96": ("experiment=lorenz96", *LONGER),
     "lorenz96_cnn": ("experiment=lorenz96_cnn", *PAIR),
-    "lorenz96_var4d": ("experiment=lorenz96", "learner=var4d", *PAIR),
+    "lorenz96_var4d": ("experiment=lorenz96", "learner=var4d", *LONGER, *PAIR),
     "lorenz63": ("experiment=lorenz63", "compare.climate=0"),
     "advection": ("experiment=advection",),
 }
@@ -76,7 +77,7 @@ def own_file() -> Iterator[list[str]]:
     path = OUTPUTS / "ring.nc"
     path.parent.mkdir(parents=True, exist_ok=True)
     xr.DataArray(y[0, 200:], dims=("time", "x"), name="u").to_netcdf(path)
-    found = run_seeds("file", ["train", "experiment=lorenz96", f"data.path={path}"], SEEDS)
+    found = run_seeds("file", ["train", "experiment=lorenz96", *LONGER, f"data.path={path}"], SEEDS)
     now, then = truth[1, 200:-1], truth[1, 201:]
     models = [hd.load(OUTPUTS / "file" / str(seed)).dynamics for seed in SEEDS]
     errors = torch.stack([(learned(now) - then).square().mean().sqrt() for learned in models])

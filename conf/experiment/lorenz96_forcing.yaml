@@ -6,5 +6,5 @@ defaults:
 
 name: lorenz96_forcing
 surrogate: {learn: {forcing: 6.0}}
-training: {steps: 400, lr: 0.1, decay: 0.01}
+training: {steps: 400, rows: 24, lr: 0.1, decay: 0.01, checks: 10}
 compare: {climate: 0}

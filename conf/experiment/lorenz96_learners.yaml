@@ -6,7 +6,7 @@ defaults:
 name: lorenz96_learners
 twin: {test_runs: 4, test_times: 400}
 tuning: {rows: 1000, search: [model_noise]}
-training: {steps: 200, checks: 3}
+training: {steps: 200, rows: 24, checks: 3}
 compare:
   models: [physical, learned, var4d, em, naive]
   burn_in: 200
