@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from hybrida.core.angles import check_angles, joined
 from hybrida.core.arrays import as_tensor, plain
 from hybrida.core.covariance import Covariance, TimeVarying, as_covariance
+from hybrida.core.covariance.forms import Derived
 from hybrida.core.errors import InputError
 from hybrida.core.geometry import Points
 from hybrida.core.operators import Identity, Selection
@@ -332,29 +333,22 @@ def advance(dynamics: Callable[..., Tensor], takes: Arguments, x: Tensor, time: 
     return result
 
 
-class _PerUnitTime(Covariance):
-    """The model noise of each step of `timeline`, given its `rate` per unit of time."""
+class _PerUnitTime(Derived):
+    """The model noise of each step of `timeline`, given its `base` per unit of time."""
 
     varies = True
 
-    def __init__(self, rate: Covariance, timeline: Timeline) -> None:
+    def __init__(self, base: Covariance, timeline: Timeline) -> None:
         super().__init__()
-        self.rate, self.timeline = rate, timeline
-
-    @property
-    def size(self) -> int | None:
-        return self.rate.size
-
-    def rank(self, n: int) -> int:
-        return self.rate.rank(n)
+        self.base, self.timeline = base, timeline
 
     def at(self, time: int) -> Covariance:
-        return _in_step(self.rate, time if isinstance(time, Row) else self.timeline[time])
+        return _in_step(self.base, time if isinstance(time, Row) else self.timeline[time])
 
 
 def _as_given(noise: Covariance | None) -> Covariance | None:
     """The model noise as the user gave it."""
-    return noise.rate if isinstance(noise, _PerUnitTime) else noise
+    return noise.base if isinstance(noise, _PerUnitTime) else noise
 
 
 def _in_step(noise: Covariance, time: int) -> Covariance:

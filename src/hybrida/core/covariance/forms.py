@@ -328,7 +328,20 @@ def _total(terms: list[Tensor]) -> Tensor:
     return sum(terms[1:], terms[0])
 
 
-class Scaled(Covariance):
+class Derived(Covariance):
+    """A covariance with the size and rank of its `base`."""
+
+    base: Covariance
+
+    @property
+    def size(self) -> int | None:
+        return self.base.size
+
+    def rank(self, n: int) -> int:
+        return self.base.rank(n)
+
+
+class Scaled(Derived):
     """D C D for the covariance C of `base`, with another diagonal D in each batch entry.
 
     `scale` (*batch, n or 1) holds D. Every argument must have those batch axes first.
@@ -337,13 +350,6 @@ class Scaled(Covariance):
     def __init__(self, base: Covariance, scale: Tensor) -> None:
         super().__init__()
         self.base, self.scale = base, scale
-
-    @property
-    def size(self) -> int | None:
-        return self.base.size
-
-    def rank(self, n: int) -> int:
-        return self.base.rank(n)
 
     def colour(self, white: Tensor) -> Tensor:
         return beside(self.scale, white) * self.base.colour(white)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrida.core.arrays import as_tensor
-from hybrida.core.covariance.forms import Covariance, Whitener, as_covariance
+from hybrida.core.covariance.forms import Derived, Whitener, as_covariance
 from hybrida.core.errors import InputError
 from hybrida.numerics.random import Randomness
 
@@ -14,7 +14,7 @@ _REACH = 3.0
 """Standard deviations from the mean, past which the noise stops changing."""
 
 
-class StateDependent(Covariance):
+class StateDependent(Derived):
     """Draws from `base`, each entry scaled by exp(a z + b z^2), with a and b learned from zero.
 
     z is that entry of the forecast state, standardised by `mean` and `std` (numbers, or (n,)).
@@ -44,13 +44,6 @@ class StateDependent(Covariance):
 
     def sample(self, like: Tensor, generator: Randomness = None) -> Tensor:
         return self.factor(like) * self.base.sample(like, generator)
-
-    @property
-    def size(self) -> int | None:
-        return self.base.size
-
-    def rank(self, n: int) -> int:
-        return self.base.rank(n)
 
     def colour(self, white: Tensor) -> Tensor:
         return self.base.colour(white)
