@@ -47,6 +47,7 @@ nav:
       - Quasi-geostrophic ocean: results/ocean.md
       - Learning: results/learning.md
       - Hybrid and sparse models: results/hybrids.md
+      - Real records: results/real.md
       - Self-tuning: results/self-tuning.md
       - Fields: results/fields.md
       - Reading files: results/data.md

@@ -23,13 +23,17 @@ LEADS = (3, 6, 9, 12)
 
 
 class Study(NamedTuple):
-    """An `experiment`, the `patterns` of its file, and each column's score and published figure."""
+    """An `experiment`, the `patterns` of its file, and each column's score and published figure.
+
+    Only the `seeded` models draw random numbers, so the others are fitted once.
+    """
 
     experiment: str
     patterns: tuple[str, ...]
     columns: dict[str, str]
     published: dict[str, tuple[str, ...]]
     scale: float = 1.0
+    seeded: tuple[str, ...] = ("physical", "learned", "hybrid")
 
 
 def _well(name: str, best: str) -> Study:
@@ -54,6 +58,7 @@ STUDIES = {
         },
         {"NL-LFR": ("0.289", "0.334", "0.257"), "SUBNET": ("0.36", "1.4", "0.32")},
         scale=1000,
+        seeded=("learned",),
     ),
     "Netherlands": _well("Netherlands", "0.885"),
     "Sweden_2": _well("Sweden_2", "0.66"),
@@ -62,6 +67,7 @@ STUDIES = {
         ("XRO_indices_oras5.nc",),
         {f"{lead} months": f"correlation_{lead}" for lead in LEADS},
         {"XRO": ("0.91", "0.81", "0.70", "0.59")},
+        seeded=(),
     ),
 }
 
@@ -79,7 +85,10 @@ def correlations(forecasts: np.ndarray, observed: np.ndarray, first: int) -> dic
 
 def scores(study: Study, path: Path, seed: int, out: Path) -> pd.DataFrame:
     """Each model's scores in one run of `hybrida compare`, whose report goes to `out`."""
-    comparison = hd.compare(path, experiment=study.experiment, seed=seed, progress=False)
+    models = {"models": list(study.seeded)} if seed else {}
+    comparison = hd.compare(
+        path, experiment=study.experiment, seed=seed, compare=models, progress=False
+    )
     out.parent.mkdir(parents=True, exist_ok=True)
     comparison.report(out)
     if study.experiment != "enso":
@@ -100,7 +109,7 @@ def table(study: Study, runs: list[pd.DataFrame]) -> str:
     for name in runs[0].index:
         rows.append([name])
         for key in study.columns.values():
-            each = [f"{study.scale * run[key].get(name, np.nan):.3f}" for run in runs]
+            each = [f"{study.scale * run[key][name]:.3f}" for run in runs if name in run.index]
             rows[-1].append(" / ".join(each if len(set(each)) > 1 else each[:1]))
     rows += [[f"Published: {name}", *values] for name, values in study.published.items()]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
@@ -132,7 +141,8 @@ def main() -> None:
         if path is None:
             print(f"{name} is skipped: there is no {study.patterns[0]} under {given.folder}.")
             continue
-        reports = [OUTPUTS / "real" / f"{name}_{seed}.html" for seed in range(given.seeds)]
+        seeds = range(given.seeds if study.seeded else 1)
+        reports = [OUTPUTS / "real" / f"{name}_{seed}.html" for seed in seeds]
         text = table(study, [scores(study, path, *each) for each in enumerate(reports)])
         print(f"{name}\n\n{text}\n", flush=True)
         PAGE.write_text(with_table(PAGE.read_text(encoding="utf-8"), name, text), encoding="utf-8")
