@@ -23,7 +23,7 @@ def calls(monkeypatch):
     counts, call = [], program._call
 
     def counted(loop, sweep, *arguments, **options):
-        counts.append(sweep.count)
+        counts.append(sweep.rows)
         return call(loop, sweep, *arguments, **options)
 
     monkeypatch.setattr(program, "_call", counted)

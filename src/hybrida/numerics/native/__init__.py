@@ -1,8 +1,8 @@
 """Loops over rows as generated C, for steps so small that calling torch costs more than the sums.
 
-`tape` records one step as torch runs it, `lowering` and `algebra` expand the record into the graph
-of `scalars`, `source` writes that as C, `cache` compiles it, and `program` makes the whole a
-differentiable torch function. `loop` is the face of it all.
+`tape` records one step as torch runs it. `lowering` expands the record into the graph of `scalars`,
+with `operators` and `algebra`. `source` writes that as C, `cache` compiles it, and `program` makes
+it a differentiable torch function. `loop` is the face of it all.
 """
 
 from hybrida.numerics.native.loop import FEWEST_ROWS, Loop, check_possible, layout

@@ -30,7 +30,8 @@ def _times(array: Array, factor: Scalar) -> Array:
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower factor, and a flag that is not zero if `matrix` is not positive."""
     matrix = (matrix + matrix.T) * 0.5  # for the derivative, which torch makes symmetric
-    factor, positive = filled(matrix.shape), 1.0
+    factor = filled(matrix.shape)
+    positive: Scalar = 1.0
     for j in range(len(matrix)):
         column = matrix[j:, j] - product(factor[j:, :j], factor[j, :j, None])[:, 0]
         positive = positive * apply("lt", 0.0, column[0])
@@ -106,7 +107,8 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def exponential(matrix: Array) -> Array:
     """The matrix exponential, by Taylor's series and squarings. NaN past a norm of a million."""
     eye, halvings = np.eye(len(matrix)).astype(object), []
-    norm, scale = total(apply("abs", x) for x in matrix.flat), 1.0
+    norm = total(apply("abs", x) for x in matrix.flat)
+    scale: Scalar = 1.0
     for i in range(21):
         halvings.append(apply("lt", 2.0 ** (i - 1), norm))
         scale = where(halvings[-1], 0.5 ** (i + 1), scale)

@@ -30,9 +30,9 @@ _WIDTH = 4
 
 
 class Sweep(NamedTuple):
-    """A pass over `count` rows. Its derivatives are right up to `order`, because of `limit`."""
+    """A pass over so many `rows`. Its derivatives are right up to `order`, because of `limit`."""
 
-    count: int
+    rows: int
     backwards: bool
     order: float
     limit: str

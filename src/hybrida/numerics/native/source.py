@@ -47,7 +47,8 @@ def write(step: Step, width: int) -> str:
     inputs, results = [step.carry, *step.rows, *step.fixed], [step.following, *step.outputs]
     wanted = list(chain(*results, *step.terms))
     twins = values_only(wanted)
-    starts = [0, *accumulate(len(part) for part in (*inputs, *results, *step.terms))]
+    parts: list[Sequence[Scalar]] = [*inputs, *results, *step.terms]
+    starts = [0, *accumulate(len(part) for part in parts)]
     rows, n, end = range(1, 1 + len(step.rows)), len(inputs), len(inputs) + len(results)
     body = _Body(
         {twins[x]: i for i, x in enumerate(chain(*inputs)) if x in twins},

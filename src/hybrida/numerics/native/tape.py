@@ -119,8 +119,8 @@ def record(
         inputs = [x.clone(memory_format=torch.contiguous_format) for x in inputs]
         views = tuple(recorder.result(x) for x in inputs)
         with tracing(recorder), _Watcher(recorder), recorder:
-            outputs = function(*inputs)
-    outputs = tuple(recorder.operand(x) for x in outputs)
+            results = function(*inputs)
+    outputs = tuple(recorder.operand(x) for x in results)
     if any(x._version != version for x, version in recorder.versions):
         raise CannotCompile("the model overwrites a tensor that it has already used")
     constants, entries = tuple(recorder.constants), tuple(recorder.entries)
