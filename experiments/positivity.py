@@ -1,9 +1,11 @@
 """Whether the Kalman filters' covariances stay symmetric and positive over 100,000 cycles.
 
-Name the filters to run, or none for all. The case is made hard: float32, a prior 10^8 times wider
-in variance than the observations, half of which are missing, and two Lorenz-63 systems side by
-side, of which only x is seen. The first has model noise. The second has none, so its exact
-covariance is singular to working precision, and only rounding decides its least eigenvalue.
+Name the filters to run, or none for all; a number sets the cycles.
+
+The case is made hard: float32, a prior 10^8 times wider in variance than the observations, half of
+which are missing, and two Lorenz-63 systems side by side, of which only x is seen. The first has
+model noise. The second has none, so its exact covariance is singular to working precision, and only
+rounding decides its least eigenvalue.
 """
 
 import sys
@@ -71,9 +73,11 @@ def health(make: Callable[[], hd.KalmanFilter], cycles: int) -> Health:
     )
 
 
-def main(names: list[str]) -> None:
+def main(words: list[str]) -> None:
+    names = [word for word in words if not word.isdigit()]
+    cycles = next((int(word) for word in words if word.isdigit()), 100_000)
     header = ["Filter", "Asymmetry", "Least eigenvalue, noisy", "Least, perfect", "Chi-square"]
-    results = ((name, health(FILTERS[name], 100_000)) for name in names or FILTERS)
+    results = ((name, health(FILTERS[name], cycles)) for name in names or FILTERS)
     print_table(header, ([name, *(f"{x:.3g}" for x in found)] for name, found in results))
 
 
