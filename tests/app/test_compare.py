@@ -9,6 +9,7 @@ from hybrida.workflow.config import presets
 
 # These need a file, or set their own steps. Their learners' tests run them.
 ELSEWHERE = ("series", "field", "latent", "laser", "two_scale")
+ELSEWHERE += ("enso", "silverbox", "tanks", "well")
 
 
 @pytest.mark.parametrize("name", [n for n in presets.options("experiment") if n not in ELSEWHERE])
