@@ -58,6 +58,13 @@ class Fitted:
             vet(spec.method, Path(str(spec.run), "config.yaml"))
         return make_method(spec)
 
+    @property
+    def rungs(self) -> dict[str, float]:
+        """The weight of each rung in the average, if the ladder chose. `system` is the first."""
+        members = self._model.members
+        names = dict.fromkeys(each["rung"] for each in members)
+        return {name: sum(m["share"] for m in members if m["rung"] == name) for name in names}
+
     def assimilate(self, data: Any = None, *, state: bool = False, **keys: Any) -> xr.Dataset:
         """Estimate every row of `data`, gaps included.
 
@@ -139,11 +146,8 @@ class Fitted:
     def _description(self) -> str:
         spec, names = self._model.spec, self._model.layout["names"]
         dynamics = type(self.system.dynamics).__name__
-        if members := self._model.members:
-            rungs = list(dict.fromkeys(each["rung"] for each in members))
-            dynamics += (
-                f" (rung {rungs[0]}{', averaged with ' * (len(rungs) > 1)}{', '.join(rungs[1:])})"
-            )
+        if self.rungs:
+            dynamics += f" (rungs {', '.join(f'{k} {v:.2f}' for k, v in self.rungs.items())})"
         weights = sum(each.numel() for each in self.system.parameters())
         return (
             f"{dynamics} for {', '.join(names[:8])}{', ...' * (len(names) > 8)}: "

@@ -30,7 +30,7 @@ _BLOCK = 2**21
 _LEAST_NOISE = 1e-9
 _SPARSITY = 4.0
 """Scales the penalties that maximise the evidence, which alone would keep many needless terms."""
-_NEURON_PENALTY = 1.0
+_NEURON_PENALTY = 2.0
 _UNSURE = 0.05
 """The share of a step's variance under the weights' errors that joins the model noise.
 
