@@ -11,6 +11,7 @@ theme:
 nav:
   - Start: index.md
   - From a file to a forecast: python.md
+  - How the default chooses: default.md
   - Concepts and shapes: concepts.md
   - Physical models: models.md
   - Methods:
@@ -46,6 +47,7 @@ nav:
       - Inverse problems: results/inverse.md
       - Quasi-geostrophic ocean: results/ocean.md
       - Learning: results/learning.md
+      - The default: results/default.md
       - Hybrid and sparse models: results/hybrids.md
       - Real records: results/real.md
       - Self-tuning: results/self-tuning.md

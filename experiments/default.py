@@ -20,7 +20,7 @@ import xarray as xr
 import hybrida as hd
 from experiments import flows as chaos
 from experiments.reporting import print_table
-from experiments.series import baselines, real_series
+from experiments.series import baselines, real_series, seasonal_ridge
 from experiments.trials import OSCILLATORS, trials
 
 FLOWS = (
@@ -85,14 +85,21 @@ def enso(given: argparse.Namespace) -> Lines:
     indices = xr.load_dataset(given.data / "XRO_indices_oras5.nc").drop_vars("month")
     frame = indices.to_dataframe().loc["1982":].astype(float)
     seen, first = frame.Nino34.to_numpy(), len(frame.loc[:"2011"])
-    for seed in given.seeds:
-        fitted, facts = train(frame.iloc[:first], horizon=12, seed=seed)
-        ahead, found = hindcast(fitted, frame, 13)[0][..., 0], []
+
+    def correlations(ahead: np.ndarray) -> list[str]:
+        found = []
         for lead in (3, 6, 9, 12):
             starts = np.arange(first, len(frame) - lead - 1)
             y = seen[starts[:, None] + lead + np.arange(-1, 2)].mean(-1)
-            found.append(np.corrcoef(ahead[starts, lead - 2 : lead + 1].mean(-1), y)[0, 1])
-        yield [seed, ", ".join(f"{each:.2f}" for each in found), f"{np.mean(found):.3f}", *facts]
+            found.append(np.corrcoef(ahead[starts, lead - 2 : lead + 1, 0].mean(-1), y)[0, 1])
+        return [", ".join(f"{each:.2f}" for each in found), f"{np.mean(found):.3f}"]
+
+    for penalty in (1, 10, 30):
+        ahead = seasonal_ridge(frame.to_numpy(), first, penalty, 13)
+        yield ["", *correlations(ahead), f"a seasonal VAR(1) with ridge {penalty}", ""]
+    for seed in given.seeds:
+        fitted, facts = train(frame.iloc[:first], horizon=12, seed=seed)
+        yield [seed, *correlations(hindcast(fitted, frame, 13)[0]), *facts]
 
 
 def wells(given: argparse.Namespace) -> Lines:

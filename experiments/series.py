@@ -112,3 +112,17 @@ def _structural(series: Series, y: np.ndarray, starts: np.ndarray, harmonics: in
         x = fit.model["transition"] @ x
         ahead.append((fit.model["design"] @ x)[0])
     return np.stack(ahead, 1)
+
+
+def seasonal_ridge(y: np.ndarray, cut: int, penalty: float, horizon: int) -> np.ndarray:
+    """Standardised forecasts (T, horizon, m) of monthly `y`, by a matrix that follows the year."""
+    z, month = (y - y[:cut].mean(0)) / y[:cut].std(0), np.arange(len(y))[:, None]
+
+    def terms(z: np.ndarray, month: np.ndarray) -> np.ndarray:
+        return np.hstack([z, z * np.cos(np.pi * month / 6), z * np.sin(np.pi * month / 6)])
+
+    x, ahead = terms(z, month)[: cut - 1], [z]
+    weights = np.linalg.solve(x.T @ x + penalty * np.eye(x.shape[1]), x.T @ z[1:cut])
+    for lead in range(horizon):
+        ahead.append(terms(ahead[-1], month + lead) @ weights)
+    return np.stack(ahead[1:], 1)

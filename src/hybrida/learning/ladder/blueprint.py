@@ -1,6 +1,6 @@
 """The shape of a rung's system, in plain values that a run can store."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -100,6 +100,17 @@ class Model:
             if getattr(self.dynamics, "is_linear", False)
             else UnscentedKalmanFilter()
         )
+
+    def with_direct(self, effects: Tensor, table: Table) -> "Model":
+        """This model, to whose columns the standardised inputs add `effects` (m, k) at once."""
+        if not effects.any():
+            return self
+        blueprint = replace(self.blueprint, direct=True)
+        observe: Any = blueprint.build().observe
+        mean, std = table.input_scales
+        observe.input_matrix.copy_(effects / std)
+        observe.offset.copy_(-effects @ (mean / std))
+        return replace(self, blueprint=blueprint, system=self.system.replace(observe=observe))
 
     def set_prior(self, mean: Tensor, var: Tensor) -> None:
         """Set the first state's `mean` and variances (n,), in the data's units."""

@@ -71,6 +71,11 @@ def choose(
     _check(table, rungs)
     table = with_evident_periods(table)
     held_out, tried = HeldOut.of(table, horizon), dict[str, Tried]()
+    if held_out.targets[..., table.varies].isnan().all():
+        raise InputError(
+            f"No observation follows within {held_out.horizon} rows of another in "
+            f"{held_out.about}, so no forecast can be judged. Give a longer horizon or data.step."
+        )
     # The season's size is chosen without the held-out rows.
     climb = Climb(table, count_harmonics(held_out.folds[0][0]), tried)
     with torch.random.fork_rng([]):

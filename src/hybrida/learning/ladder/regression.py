@@ -1,7 +1,6 @@
 """Linear autoregressions on a regular record, in closed form."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -150,37 +149,28 @@ def fit_linear(
     fits = {order: fit(table, order, data)[1] for order in orders}
     stable = [o for o in orders if _radius(fits[o].weights, m * o) < 1 + 1 / table.count]
     order = min(stable or orders, key=lambda order: fits[order].cost)
-    direct = _direct_effects(table, order)
-    if direct is not None:
-        table = table.of(table.rows.y - table.u @ direct.mT)
-    model, found = fit(table, order, samples(table, order))
-    return _finished(model, table, found, direct)
-
-
-def _direct_effects(table: Table, order: int) -> Tensor | None:
-    """What (m, k) a row's standardised inputs add to its own columns, if that is significant."""
-    if not table.k:
-        return None
     data = samples(table, order)
-    x = torch.nn.functional.pad(data.z, (0, 1), value=1.0)
-    without, found = _least_squares(x, data.y), _least_squares(torch.cat([x, data.u], -1), data.y)
-    if found.cost > without.cost - math.log(len(x)) * table.k * table.m:
-        return None
-    return found.weights[:, -table.k :] * table.scales[1].unsqueeze(-1)
-
-
-def _finished(model: Model, table: Table, fit: _Fit, direct: Tensor | None = None) -> Model:
-    """`model` with the weights and the noise of `fit`, which predicts the next row."""
-    n, m, rule = model.blueprint.n, table.m, model.dynamics.rule
-    rule.weight.copy_(fit.weights[:, :-1] - torch.eye(m, rule.in_features))
-    rule.bias.copy_(fit.weights[:, -1])
-    factor = torch.block_diag(torch.linalg.cholesky(fit.cov), fit.cov.new_zeros(n - m, n - m))
-    model.set_noise(table, factor, 1e-4 * fit.cov.diag())
+    direct = direct_effects(table, data.z, data.u, data.y)
+    rest = table.of(table.rows.y - table.u @ direct.mT)
+    model, found = fit(rest, order, samples(rest, order))
+    n, rule = model.blueprint.n, model.dynamics.rule
+    rule.weight.copy_(found.weights[:, :-1] - torch.eye(m, rule.in_features))
+    rule.bias.copy_(found.weights[:, -1])
+    factor = torch.block_diag(torch.linalg.cholesky(found.cov), torch.zeros(n - m, n - m))
+    model.set_noise(rest, factor, 1e-4 * found.cov.diag())
     model.set_prior(model.dynamics.mean, (3 * model.dynamics.std).square())
-    if direct is None:
-        return model
-    blueprint = replace(model.blueprint, direct=True)
-    observe, (mean, std) = blueprint.build().observe, table.input_scales
-    observe.input_matrix.copy_(direct / std)
-    observe.offset.copy_(-direct @ (mean / std))
-    return Model(blueprint, model.system.replace(observe=observe))
+    return model.with_direct(direct, table)
+
+
+def direct_effects(table: Table, others: Tensor, u: Tensor, y: Tensor) -> Tensor:
+    """What (m, k) a row's standardised inputs add to its own columns; zero unless significant.
+
+    That is found by regressing the standardised `y` (N, m) on `u` (N, k) and the `others`.
+    """
+    x, none = torch.nn.functional.pad(others, (0, 1), value=1.0), y.new_zeros(table.m, table.k)
+    if not table.k or len(x) < 2 * (x.shape[1] + table.k):
+        return none
+    without, found = _least_squares(x, y), _least_squares(torch.cat([x, u], -1), y)
+    if found.cost > without.cost - math.log(len(x)) * table.k * table.m:
+        return none
+    return found.weights[:, -table.k :] * table.scales[1].unsqueeze(-1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from hybrida.core.covariance import Diagonal
 from hybrida.learning.ladder.blueprint import Blueprint, Model
 from hybrida.learning.ladder.calendar import fit_calendar
+from hybrida.learning.ladder.regression import direct_effects
 from hybrida.learning.ladder.table import Table, previous
 from hybrida.surrogates import Season
 
@@ -55,7 +56,10 @@ def fit_level(
 
     A `start` lends its noises, which a `search` then improves.
     """
-    m = table.m
+    m, whole = table.m, ~table.z[..., table.varies].isnan().any(-1)
+    du, dz = (part[whole].nan_to_num().diff(dim=0) for part in (table.u, table.z))
+    direct = direct_effects(table, du[:, :0], du, dz)
+    table = table.of(table.rows.y - table.u @ direct.mT)
     room = max(0, (_MOST_VARIABLES // m - 1 - trend) // 2)
     waves = min(len(Season(table.periods, harmonics).waves), room)
     n = m * (1 + trend + 2 * waves)
@@ -75,7 +79,7 @@ def fit_level(
         return stds[:3].repeat_interleave(counts, 0).flatten(), stds[3].square()
 
     logs, evaluations = _FIRST.unsqueeze(-1).expand(-1, m), 20 if n <= 16 else 8
-    if start is not None and start.blueprint == model.blueprint and start.log_noises is not None:
+    if start is not None and start.blueprint.n == n and start.log_noises is not None:
         logs, evaluations = start.log_noises, evaluations // 3 * search
     # A few variances are well known from the latest rows, and these matter most.
     most = max(200, int(_WORK / (n + 3) ** 3))
@@ -100,4 +104,4 @@ def fit_level(
             found = minimize(cost, logs.flatten().numpy(), options=options, **how)
         logs = torch.tensor(found.x).view(4, m)
     model.set_noise(table, *noises(logs))
-    return replace(model, log_noises=logs)
+    return replace(model, log_noises=logs).with_direct(direct, table)
