@@ -80,8 +80,11 @@ def series(given: argparse.Namespace) -> Lines:
 
 
 def enso(given: argparse.Namespace) -> Lines:
-    """The correlation of three-month means of Nino 3.4, forecast from every month since 2012."""
-    yield ["Seed", "At 3, 6, 9 and 12 months", "Mean"]
+    """The correlation of three-month means of Nino 3.4, forecast from every month since 2012.
+
+    The mean is of three leads from one start; or else over three starts, at one lead.
+    """
+    yield ["Seed", "At 3, 6, 9 and 12 months", "Mean", "Over starts", "Mean"]
     indices = xr.load_dataset(given.data / "XRO_indices_oras5.nc").drop_vars("month")
     frame = indices.to_dataframe().loc["1982":].astype(float)
     seen, first = frame.Nino34.to_numpy(), len(frame.loc[:"2011"])
@@ -89,10 +92,12 @@ def enso(given: argparse.Namespace) -> Lines:
     def correlations(ahead: np.ndarray) -> list[str]:
         found = []
         for lead in (3, 6, 9, 12):
-            starts = np.arange(first, len(frame) - lead - 1)
-            y = seen[starts[:, None] + lead + np.arange(-1, 2)].mean(-1)
-            found.append(np.corrcoef(ahead[starts, lead - 2 : lead + 1, 0].mean(-1), y)[0, 1])
-        return [", ".join(f"{each:.2f}" for each in found), f"{np.mean(found):.3f}"]
+            starts, three = np.arange(first, len(frame) - lead - 1)[:, None], np.arange(-1, 2)
+            y = seen[starts + lead + three].mean(-1)
+            means = ahead[starts, lead - 1 + three, 0], ahead[starts + three, lead - 1, 0]
+            found.append([np.corrcoef(each.mean(-1), y)[0, 1] for each in means])
+        listed = [(", ".join(f"{r:.2f}" for r in k), f"{k.mean():.3f}") for k in np.array(found).T]
+        return [*listed[0], *listed[1]]
 
     for penalty in (1, 10, 30):
         ahead = seasonal_ridge(frame.to_numpy(), first, penalty, 13)

@@ -104,8 +104,10 @@ class StoredModel:
     def _packed(self) -> bytes:
         content = io.BytesIO()
         stored = {"weights": self.weights, "frame": vars(self.summary), "seen": self.seen}
-        stored |= {"members": self.members} if self.members else {}
-        torch.save(stored | {"error_bars": self.error_bars and vars(self.error_bars)}, content)
+        members = {"members": self.members} if self.members else {}
+        torch.save(
+            stored | members | {"error_bars": self.error_bars and vars(self.error_bars)}, content
+        )
         return content.getvalue()
 
     def save(self, folder: RunFolder) -> None:

@@ -41,13 +41,17 @@ class Blueprint:
     @classmethod
     def of(cls, table: Table, surrogate: str, n: int, **parts: Any) -> "Blueprint":
         """One that fits `table`."""
-        given = {"periods": table.periods, "interval": table.interval} | parts
+        given: dict[str, Any] = {"periods": table.periods, "interval": table.interval} | parts
         return cls(surrogate, n, table.m, table.k, **given)
 
     def build(self) -> StateSpace:
         """The system in float64, with weights and scales that are still to be set or loaded."""
         n, m, zeros = self.n, self.m, torch.zeros(self.n, dtype=torch.float64)
-        options = self.options | {"mean": zeros, "std": zeros + 1, "inputs": self.inputs}
+        options: dict[str, Any] = self.options | {
+            "mean": zeros,
+            "std": zeros + 1,
+            "inputs": self.inputs,
+        }
         options |= {"input_mean": torch.zeros(self.inputs), "input_std": torch.ones(self.inputs)}
         if self.harmonics or self.trend:
             season = Season(self.periods, self.harmonics)
@@ -74,8 +78,8 @@ class Model:
     @classmethod
     def start(cls, blueprint: Blueprint, table: Table, lags: bool = False) -> "Model":
         """An untrained model in the units of `table`, whose hidden variables may be `lags`."""
-        system, (mean, std) = blueprint.build().requires_grad_(False), table.scales
-        column, dynamics = torch.arange(blueprint.n) % table.m, system.dynamics
+        model, (mean, std) = cls(blueprint, blueprint.build().requires_grad_(False)), table.scales
+        column, dynamics = torch.arange(blueprint.n) % table.m, model.dynamics
         dynamics.mean.copy_(mean[column] * (lags | (torch.arange(blueprint.n) < table.m)))
         dynamics.std.copy_(std[column])
         if table.k:
@@ -83,7 +87,6 @@ class Model:
             dynamics.input_std.copy_(table.input_scales[1])
         if (calendar := getattr(dynamics, "calendar", None)) is not None:
             calendar.start_from(table.rows.y, table.t[..., 0])
-        model = cls(blueprint, system)
         model.set_prior(dynamics.mean, dynamics.std.square())
         return model
 
@@ -91,6 +94,12 @@ class Model:
     def dynamics(self) -> Any:
         """The surrogate."""
         return self.system.dynamics
+
+    @property
+    def noise(self) -> LowRank:
+        """The model noise."""
+        assert isinstance(self.system.model_noise, LowRank)
+        return self.system.model_noise
 
     @property
     def filter(self) -> KalmanFilter:
@@ -115,7 +124,7 @@ class Model:
     def set_prior(self, mean: Tensor, var: Tensor) -> None:
         """Set the first state's `mean` and variances (n,), in the data's units."""
         self.system.prior.mean.copy_(mean)
-        self.system.prior.cov.var.log_value.copy_(var.log())
+        self.system.prior.cov = _fixed(var)
 
     def set_noise(self, table: Table, model: Tensor, obs: Tensor) -> None:
         """Set the noises from standardised values. An observation error that is known stays.
@@ -128,4 +137,9 @@ class Model:
         factor = model.diag() if model.ndim == 1 else model
         system.model_noise = LowRank(std.unsqueeze(-1) * factor / table.interval**0.5)
         var = obs * std[: table.m].square() if table.noise is None else table.noise
-        system.obs_noise.var.log_value = torch.nn.Parameter(var.log().detach(), False)
+        system.obs_noise = _fixed(var)
+
+
+def _fixed(var: Tensor) -> Diagonal:
+    """Variances that are frozen, but which a user's own training can take up again."""
+    return Diagonal(var, learn=True).requires_grad_(False)

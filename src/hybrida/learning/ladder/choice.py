@@ -147,7 +147,7 @@ def _weights(tried: dict[str, Tried], held_out: HeldOut, most: int) -> dict[str,
         families.setdefault(_LADDER[name].family or name, name)
     names = list(families.values())[:most]
     weights = torch.softmax(-_SHARPNESS * evidence * torch.tensor([scores[k] for k in names]), 0)
-    weights = weights[weights >= min(_LEAST_WEIGHT, weights[0])].double()
+    weights = weights[weights >= weights[0].clamp(max=_LEAST_WEIGHT)].double()
     while len(weights) > 1:  # the worst goes, for as long as the best alone does clearly better
         parts = [w * tried[k].forecasts for k, w in zip(names, weights, strict=False)]
         score = held_out.score(torch.stack(parts).sum(0) / weights.sum())

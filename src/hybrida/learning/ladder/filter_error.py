@@ -74,7 +74,7 @@ def linear_layers(model: Model) -> list[nn.Linear]:
     return [layer for layer in (model.dynamics.neurons, model.dynamics.rule) if layer is not None]
 
 
-def weights_of(model: Model) -> list[nn.Parameter]:
+def weights_of(model: Model) -> list[Tensor]:
     """The weights that are fitted."""
     return [weight for layer in linear_layers(model) for weight in (layer.weight, layer.bias)]
 
@@ -112,6 +112,7 @@ class _Problem:
         root = torch.linalg.cholesky_ex(total + (obs * seen + 1 - seen).diag_embed()).L
         white = torch.linalg.solve_triangular(root, seen.diag_embed(), upper=False)
         innovations = ((self.lanes.y - found.predicted_mean) / std[:m]).nan_to_num()
+        assert found.log_likelihoods is not None
         loss = -float(found.log_likelihoods[self.counted].sum())
         counted = white * self.counted[..., None, None]
         return _Pass(loss, found.mean, innovations, counted, cov[..., :m] @ white.mT @ white)
@@ -200,7 +201,7 @@ def _relevance(slopes: _Slopes, weights: Tensor, penalty: Tensor, fixed: int) ->
 def noises_of(model: Model, table: Table) -> Tensor:
     """The standardised variances (n + m,) of the model noise in a row, and of the observations."""
     system, std = model.system, model.dynamics.std
-    own = system.model_noise.diagonal(std) * table.interval / std.square()
+    own = model.noise.diagonal(std) * table.interval / std.square()
     return torch.cat([own, system.obs_noise.diagonal(std[: table.m]) / std[: table.m].square()])
 
 
@@ -259,13 +260,14 @@ def descend(
 def rescale_noise(model: Model, table: Table) -> None:
     """Scale the model noise by the likelihood of long lanes, where a very small one still shows."""
     lanes, counted = table.lanes(500, 40)
-    scales, noise = torch.tensor([0.12, 0.25, 0.5, 1, 2]).double(), model.system.model_noise
+    scales, noise = torch.tensor([0.12, 0.25, 0.5, 1, 2]).double(), model.noise
     each = Scaled(noise, scales.view(-1, 1, 1).expand(-1, len(counted), 1))
     lanes = lanes.map(lambda part: part.expand(len(scales), -1, -1, -1))
     try:
         found = model.filter(model.system.replace(model_noise=each), lanes).log_likelihoods
     except DivergenceError:
         return
+    assert found is not None
     totals = found[:, counted].sum(-1)
     # The rows were fitted, which favours too little noise: take the most that is about as good.
     noise.factor.mul_(scales[totals > totals.max() - 2][-1])

@@ -45,7 +45,7 @@ class HeldOut:
         spans, count = table.spans, table.count
         place = torch.arange(table.seen.numel()).view_as(table.seen)
         seen = place[table.seen]
-        stride = int(seen.diff().median())
+        usual_gap = int(seen.diff().median())
         if len(spans := [span for span in spans if span[2] - span[1] > 1]) >= 3:
             held = max(1, round(len(spans) / 4))
             cuts = [int(place[spans[-held][0], 0])]
@@ -60,7 +60,7 @@ class HeldOut:
             reach = min(int(seen[-1] - starts[0]), max(end - first for _, first, end in spans) - 1)
         usual = min(round(max((10, *table.periods))), max(1, count // 10), 100)
         # Where most rows are blank, a forecast must reach as far as the next observation.
-        horizon = max(horizon or (reach if table.k else usual), stride)
+        horizon = max(horizon or (reach if table.k else usual), usual_gap)
         horizon = max(1, min(horizon, reach, _FARTHEST))
         step = -(-len(starts) // max(1, min(_MOST_STARTS, _MOST_FORECASTS // horizon)))
         starts = starts[::step]

@@ -163,6 +163,7 @@ def _with_prior(model: Model, table: Table) -> Model:
         rows = table.stretches([(e, 0, min(end, 16)) for e, _, end in table.spans])
         for _ in range(4):
             found = KalmanSmoother()(model.system, rows)
+            assert found.var is not None
             first, least = found.mean[:, 0], (0.02 * model.dynamics.std).square()
             model.set_prior(first.mean(0), first.var(0) + found.var[:, 0].mean(0) + least)
     return model

@@ -94,7 +94,9 @@ def fit_level(
         own = system if table.noise is not None else system.replace(obs_noise=Diagonal(obs * var))
         # The weak prior keeps a short record from setting a variance to zero.
         loss = 0.05 * (logs - _FIRST.unsqueeze(-1)).square().sum()
-        loss = loss - model.filter(own, rows).log_likelihood.sum()
+        likelihood = model.filter(own, rows).log_likelihood
+        assert likelihood is not None
+        loss = loss - likelihood.sum()
         return loss.item(), torch.autograd.grad(loss, logs)[0].flatten().numpy()
 
     if evaluations:

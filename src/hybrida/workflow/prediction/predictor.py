@@ -60,11 +60,13 @@ class Predictor:
             members = [(1.0, system)]
         else:
             members = [(share, own.to(spec.like)) for share, own in model.systems()]
-            for _, own in members:
-                own.stochastic = spec.system.stochastic
-                check_clock(own, model.summary, experiment.record)
+            for _, each in members:
+                each.stochastic = spec.system.stochastic
+                check_clock(each, model.summary, experiment.record)
                 if spec.data.noise_std is not None and not model.summary.warped:
-                    own.obs_noise = known_variance(spec.data.noise_std, model.summary).to(spec.like)  # type: ignore[assignment]
+                    each.obs_noise = known_variance(spec.data.noise_std, model.summary).to(
+                        spec.like
+                    )  # type: ignore[assignment]
             system = members[0][1]
         method = make_method(spec, tuning)
         compile_if_wanted(method, spec.compile, len(experiment.record.values))
