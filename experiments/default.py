@@ -65,7 +65,7 @@ def series(given: argparse.Namespace) -> Lines:
         starts = np.arange(cut - 1, cut if each.once else len(frame) - 1)
         padded = np.vstack([frame.to_numpy(float), np.full((horizon, frame.shape[1]), np.nan)])
         y = padded[starts[:, None] + np.arange(1, horizon + 1)]
-        unit = frame.iloc[:cut].std().to_numpy() if name in ("US economy", "Seattle") else 1
+        unit = frame.iloc[:cut].std().to_numpy() if name in ("US_economy", "Seattle") else 1
 
         def rmse(forecasts: np.ndarray, y: np.ndarray = y, unit: object = unit) -> float:
             return float(np.sqrt(np.nanmean(((forecasts - y) / unit) ** 2)))
