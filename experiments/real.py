@@ -95,7 +95,7 @@ def scores(study: Study, path: Path, seed: int, out: Path) -> pd.DataFrame:
         return comparison.table
     (record, first), horizon = read_benchmark("enso", path), max(LEADS) + 1
     forecasts = {
-        name: fitted.hindcast(record, horizon=horizon)["Nino34"].values
+        name: fitted.hindcast(record, horizon=horizon, progress=False)["Nino34"].values
         for name, fitted in comparison.fitted.items()
     }
     observed = record.values[:, record.names.index("Nino34")]

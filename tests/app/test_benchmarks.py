@@ -27,6 +27,20 @@ def compared(path, models, experiment="tanks", steps=8):
     return hd.compare(path, compare={"models": models}, progress=False, **keys)
 
 
+def test_a_simulation_of_one_record_runs_from_its_last_seen_row_on_the_inputs():
+    u = np.random.default_rng(0).standard_normal(100)
+    y = np.concatenate([[0], np.cumsum(u)[:-1]])
+    y[90:] += 3  # a jump that the model cannot know of, unless it peeks
+    table = pd.DataFrame({"y": y, "u": u})
+    models = {"sum": {"physics": lambda x, inputs: x + inputs, "learner": None}}
+    keys = {"inputs": ["u"], "noise_std": 1e-3, "tuning": {"search": []}, "progress": False}
+    found = hd.compare(table, models, compare={"simulate": 5, "models": []}, **keys).table
+    assert found["simulation_rmse"]["sum"] == pytest.approx(3 * (10 / 15) ** 0.5, rel=1e-3)
+    assert found["simulation_nse"]["sum"] == pytest.approx(1 - 6 / y[85:].var(), rel=1e-3)
+    with pytest.raises(hd.InputError, match="leaves no test row"):
+        hd.compare(table, models, compare={"simulate": 20, "models": []}, **keys)
+
+
 @pytest.mark.slow
 def test_the_physics_simulates_its_own_tanks_to_the_noise_and_never_sees_the_test(tanks):
     first = compared(tanks, ["physical", "persistence"])

@@ -24,6 +24,7 @@ def test_a_well_trains_on_heads_csv_alone_after_three_years_of_weather(given, tm
     record, cut = read_benchmark("well", tmp_path / given, inputs=["rr", "tg", "et"])
     assert record.values[1096] == 0 and record.values[cut - 1] == 149 and record.values[-1] == 199
     assert record.input_names == ("rr", "tg", "et") and not np.isnan(record.inputs).any()
+    assert "first 1,096 rows" in record.summary()
     (tmp_path / "heads_full.csv").unlink()
     assert read_benchmark("well", tmp_path).train_rows is None
 

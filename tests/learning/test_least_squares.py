@@ -11,6 +11,7 @@ from hybrida.learning import LevenbergMarquardt, Recipe, fit, start_from_subspac
 from hybrida.learning.least_squares import sensitivity
 from hybrida.learning.objectives import learnable_weights
 from hybrida.numerics.native.cache import has_compiler
+from hybrida.numerics.scan import linear_recurrence
 from hybrida.surrogates import Linear, Readout, with_error_state
 from tests.methods.linear import seeded
 
@@ -130,16 +131,39 @@ def test_the_held_out_loss_is_that_of_the_simulation_carried_on():
 
 def test_an_error_state_is_sized_on_what_is_left():
     u, noise = draw(3000, 1), 0.1 * draw(3000, 1, seed=1)
-    store, error = (
-        hd.numerics.scan.linear_recurrence(u.new_tensor([[g]]), v)
-        for g, v in [(0.5, u), (0.8, noise)]
-    )
+    store, error = (linear_recurrence(u.new_tensor([[g]]), v) for g, v in [(0.5, u), (0.8, noise)])
     y = store.roll(1, 0) + error
     y[1::2] = torch.nan
     system = with_error_state(system_of(Linear(1, inputs=1, form="step"), n=1), [1.0])
-    converge(LevenbergMarquardt(subspace=False), system, y, inputs=u)
+    converge(LevenbergMarquardt(), system, y, inputs=u)
     assert system.dynamics.kept(1.0).item() == pytest.approx(0.8, abs=0.03)
     assert system.dynamics.var().item() == pytest.approx(0.01 / 0.36, rel=0.2)
+
+
+def test_a_heading_is_fitted_the_short_way_round_in_float32():
+    class Turn(torch.nn.Module):
+        def forward(self, x):
+            return x + self.rate
+
+    model = Turn()
+    model.rate = torch.nn.Parameter(torch.tensor(9.0))
+    system = hd.StateSpace(model, prior=hd.Gaussian([300.0], 100.0), obs_noise=1.0, angles={0: 360})
+    y = ((300 + 10 * torch.arange(20.0)[:, None] + 0.1 * draw(20, 1)) % 360).float()
+    converge(LevenbergMarquardt(), system.float(), y)
+    assert model.rate.item() == pytest.approx(10, abs=0.02)
+
+
+def test_a_subspace_start_is_not_misled_by_a_smooth_input():
+    rows = torch.arange(800.0, dtype=torch.float64)[:, None]
+    u = sum((rows / period + period).sin() for period in (9, 14, 23, 41, 77))
+    store = linear_recurrence(u.new_tensor([[0.95]]), 0.05 * u)
+    y = linear_recurrence(u.new_tensor([[0.95]]), 0.05 * store).roll(2, 0)[100:].tanh()
+    y, u = (y + 0.01 * draw(700, 1)), u[100:].round(decimals=4)
+    system = system_of(Linear(2, form="step", inputs=1, std=y.std()), hd.Selection([0]))
+    start_from_subspace(system, y, u)
+    with torch.no_grad():
+        free = hd.rollout(system.dynamics, y.new_zeros(2), 700, inputs=u)[:, :1]
+    assert (free - y)[100:].std() < 0.35 * y.std()
 
 
 def test_a_subspace_start_has_the_poles_and_the_response_of_the_system():

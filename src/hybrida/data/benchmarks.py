@@ -57,10 +57,13 @@ def _well(path: Path, options: dict[str, Any]) -> Benchmark:
     """heads.csv trains. The later heads of heads_full.csv, if that lies beside it, are the test."""
     training, full = path.with_name("heads.csv"), path.with_name("heads_full.csv")
     split = path in (training, full) and training.is_file() and full.is_file()
-    weather = options.get("inputs_path") or path.with_name("input_data.csv")
-    record = read(full if split else path, **options | {"inputs_path": weather})
+    options["inputs_path"] = options.get("inputs_path") or path.with_name("input_data.csv")
+    record = read(full if split else path, **options)
     first = int((~np.isnan(record.values).all(1)).argmax())
     record = record.until_last_observation().rows(slice(max(0, first - _SPIN_UP), None))
+    if first > _SPIN_UP:  # the reader's note counts the rows that are now dropped
+        notes = (note.replace(f"first {first:,} ", f"first {_SPIN_UP:,} ") for note in record.notes)
+        record = replace(record, notes=tuple(notes))
     if not split:
         return Benchmark(record, None)
     return Benchmark(record, int((record.times <= read(training).times[-1]).sum()))
@@ -79,7 +82,8 @@ def _enso(path: Path, options: dict[str, Any]) -> Benchmark:
 
 
 def _columns(path: Path, options: dict[str, Any], names: list[str], rows: int) -> np.ndarray:
-    values = read(path, **options | {"variables": names, "time": False}).values
+    options |= {"variables": names, "time": False}
+    values = read(path, **options).values
     if len(values) < rows:
         raise InputError(f"{path} has {len(values):,} rows, but the benchmark needs {rows:,}.")
     return values

@@ -93,7 +93,8 @@ def _stacked(episodes: list[Rows]) -> Rows:
     parts = zip(
         *((r.y, r.inputs, r.times) for r in (padded(e, longest) for e in episodes)), strict=True
     )
-    return Rows(*(None if part[0] is None else torch.stack(part) for part in parts))
+    stacked: list[Any] = [None if part[0] is None else torch.stack(part) for part in parts]
+    return Rows(*stacked)
 
 
 class Split:
