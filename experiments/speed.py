@@ -74,7 +74,7 @@ CASES = {
     "etkf-batch": Case(LORENZ96, 24, 1.02, 64, 300),
     "likelihood": Case(LORENZ96, 24, 1.02, 1, 1000, likelihood=True),
     "lorenz63": Case(LORENZ63, 10, 1.02, 1, 300, ("eager",), rotate=True),
-    "lorenz63-long": Case(LORENZ63, 10, 1.02, 1, 5000, ("compiled",), rotate=True),
+    "lorenz63-long": Case(LORENZ63, 10, 1.02, 1, 2000, ("compiled",), rotate=True),
     "lorenz63-batch": Case(LORENZ63, 10, 1.02, 64, 300, rotate=True),
     "letkf": Case(LORENZ96, 7, 1.04, 1, 300, half_width=7.28),
     "letkf-large": Case(LARGE, 20, 1.04, 1, 5, ("eager",), half_width=7.28),
@@ -224,9 +224,10 @@ def long_rows(peers: Peers) -> Iterator[list[str]]:
                 partial(peers, "long_record", problem=problem, peer=k, task=task) for k in names
             ]
             difference = max(abs(call()["result"] / compiled() - 1) for call in calls)
-            ours, eager, *theirs = in_turn(
+            plain = partial(seconds, partial(solve, make(), system, short, task))
+            eager = in_turn(plain)[0] if name == "linear" else plain()
+            ours, *theirs = in_turn(
                 partial(seconds, compiled),
-                partial(seconds, partial(solve, make(), system, short, task)),
                 *(lambda call=call: call()["seconds"] for call in calls),
             )
             times = [f"{1e6 * x:.3g}" for x in (*(t / ROWS for t in theirs), ours / ROWS)]
@@ -234,7 +235,7 @@ def long_rows(peers: Peers) -> Iterator[list[str]]:
                 f"{name}, {task}",
                 *times[:-1],
                 *[""] * (2 - len(theirs)),
-                f"{float(f'{1e6 * eager / len(short):.3g}'):g}",
+                f"{1e6 * eager / len(short):,.{2 if name == 'linear' else 0}f}",
                 times[-1],
                 ", ".join(f"{each / ours:.1f}" for each in theirs),
                 f"{first - ours:.1f}",

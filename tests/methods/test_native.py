@@ -176,6 +176,14 @@ def test_a_model_of_many_steps_has_the_plain_gradient():
     assert_same(*((e.var, torch.autograd.grad(e.log_likelihood, model.rho)) for e in estimates))
 
 
+@slow
+def test_a_model_of_many_steps_may_have_a_parameter_in_the_state():
+    system, y = plain(hd.models.Lorenz63(0.02, steps=2).double(), n=3)
+    unknowns = {"dynamics.rho": hd.Unknown(1.0)}
+    methods = hd.KalmanFilter(), hd.KalmanFilter().compile()
+    assert_same(*(series_of(hd.Augmented(method, unknowns)(system, y)) for method in methods))
+
+
 def test_float32_stays_float32():
     system, y = plain(lambda x: 0.9 * x.sin(), dtype=torch.float32)
     found = hd.KalmanFilter().compile()(system, y)

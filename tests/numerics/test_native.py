@@ -10,6 +10,7 @@ from torch import nn
 from torch.nn import functional
 
 from hybrida.numerics.derivatives import Linearisation, value_and_jacobian
+from hybrida.numerics.integrators import integrate
 from hybrida.numerics.native import CannotCompile, Loop, cache
 
 pytestmark = pytest.mark.skipif(not cache.has_compiler(), reason="needs a C compiler")
@@ -93,11 +94,18 @@ def derivatives(x):
     def function(z):
         return z.tanh() * z.roll(1, -1) + x.detach()
 
-    return [*value_and_jacobian(function, x, 3), Linearisation(function, x, True).tangent(x)]
+    def steps(z):
+        return integrate("midpoint", function, z, 0.1, 2)
+
+    return [*value_and_jacobian(steps, x, 3), Linearisation(steps, x, True).adjoint(x)]
+
+
+def integration(x):
+    return value_and_jacobian(lambda z: integrate("rk4", lambda z: z.sin() * x, z, 0.1, 3), x, 3)
 
 
 KINDS = [smooth, kinked, activations, moves, matrices, convolutions, looked_up, derivatives]
-KINDS += [network]
+KINDS += [network, integration]
 
 
 @pytest.mark.parametrize("lanes", [1, pytest.param(5, marks=pytest.mark.slow)])

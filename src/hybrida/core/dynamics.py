@@ -14,8 +14,7 @@ from hybrida.core.arrays import as_tensor
 from hybrida.core.errors import InputError, check_choice, check_count, check_positive
 from hybrida.core.in_place import copying
 from hybrida.core.timeline import Arguments, Spacing
-from hybrida.numerics.integrators import INTEGRATORS
-from hybrida.numerics.transforms import repeat
+from hybrida.numerics.integrators import INTEGRATORS, integrate
 
 _ROUNDING = 1e-6
 """The share by which a gap may exceed a whole number of steps without costing one more."""
@@ -70,8 +69,7 @@ class ODE(nn.Module):
         """
         if row:
             return ODE.integrate(self, self.tendency, x, self._tendency_takes, **row)
-        step = INTEGRATORS[self.integrator]
-        return repeat(lambda x: step(self.tendency, x, self.dt), x, self.steps)
+        return integrate(self.integrator, self.tendency, x, self.dt, self.steps)
 
     def substeps(self, t: Any = None, dt: Tensor | None = None) -> Iterator[tuple[Any, Any]]:
         """The start and length of each step that covers the gap `dt` (..., 1) from time `t`.
@@ -112,7 +110,7 @@ class ODE(nn.Module):
         if inputs is not None and "inputs" in names:
             tendency = partial(tendency, inputs=inputs)
         if dt is None and (t is None or "t" not in names):
-            return repeat(lambda x: step(tendency, x, self.dt), x, self.steps)
+            return integrate(self.integrator, tendency, x, self.dt, self.steps)
 
         # Time is scaled so that a step has length 1: any scheme then takes a batch of lengths.
         def scaled(length: Tensor, x: Tensor) -> Tensor:

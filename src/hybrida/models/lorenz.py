@@ -8,9 +8,8 @@ from torch import Tensor
 from hybrida.core.dynamics import ODE
 from hybrida.core.errors import InputError, check_count
 from hybrida.core.parameters import hold_physical
-from hybrida.numerics.integrators import INTEGRATORS
+from hybrida.numerics.integrators import integrate
 from hybrida.numerics.rings import shifted
-from hybrida.numerics.transforms import repeat
 
 
 class Lorenz63(ODE):
@@ -40,12 +39,12 @@ class Lorenz63(ODE):
         if row or type(self).tendency is not Lorenz63.tendency or self.integrator == "radau":
             return super().advance(x, **row)
         # With the short axis first, each variable lies in one piece of memory.
-        step, z = INTEGRATORS[self.integrator], x.unsqueeze(-1).movedim(-2, 0).contiguous()
+        z = x.unsqueeze(-1).movedim(-2, 0).contiguous()
 
         def tendency(z: Tensor) -> Tensor:
             return torch.stack(self._rates(*z.unbind(0)))
 
-        z = repeat(lambda z: step(tendency, z, self.dt), z, self.steps)
+        z = integrate(self.integrator, tendency, z, self.dt, self.steps)
         return z.movedim(0, -2).squeeze(-1).to(x.dtype).contiguous()
 
     def _rates(self, a: Tensor, b: Tensor, c: Tensor) -> list[Tensor]:

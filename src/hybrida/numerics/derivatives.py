@@ -91,7 +91,7 @@ def value_and_jacobian(
     another call.
     """
     x = x.unsqueeze(-2)
-    if (active := recorder()) is not None and active.varies([x]) and not x.is_leaf:
+    if (active := recorder()) is not None and active.may_shorten(x):
         value, jacobian = active.jacobian(function, x)
         return value[..., 0, :], jacobian[..., 0, :, :]
     if size is None:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from hybrida.numerics.newton import newton
+from hybrida.numerics.transforms import reused
 
 Tendency = Callable[[Tensor], Tensor]
 
@@ -55,6 +57,15 @@ def radau(tendency: Tendency, x: Tensor, dt: float) -> Tensor:
 
 
 INTEGRATORS = {"euler": euler, "midpoint": midpoint, "rk4": rk4, "radau": radau}
+
+
+def integrate(scheme: str, tendency: Tendency, x: Tensor, dt: float, steps: int) -> Tensor:
+    """So many `steps` of length `dt` from `x`, by the `scheme` of `INTEGRATORS`."""
+    step = reused(partial(INTEGRATORS[scheme], reused(tendency), dt=dt))
+    for _ in range(steps):
+        x = step(x)
+    return x
+
 
 _CONTOUR_POINTS = 16
 

@@ -63,13 +63,9 @@ def composite(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     return wrapper
 
 
-def repeat(function: Callable[[Tensor], Tensor], x: Tensor, count: int) -> Tensor:
-    """`function` applied `count` times to `x`. A trace needs to run it only once."""
-    if count > 1 and (active := recorder()) is not None and active.varies([x]) and not x.is_leaf:
-        return active.repeated(function, x, count)
-    for _ in range(count):
-        x = function(x)
-    return x
+def reused(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """`function`, which must depend on its argument alone. A trace then runs it only once."""
+    return function if (active := recorder()) is None else active.reused(function)
 
 
 def in_torch_func() -> bool:

@@ -15,12 +15,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from hybrida.numerics.transforms import tracing
+from hybrida.numerics.transforms import in_torch_func, tracing
 
 LARGEST = 60_000
 """The most scalar operations in a step. Beyond that, torch's own kernels are about as quick."""
 
 _storage = torch._C._storage_id  # type: ignore[attr-defined]
+_COPY = "aten.clone.default"
 _ARITHMETIC = {"add", "sub", "rsub", "mul", "div", "addcmul", "lt", "le", "gt", "ge", "clamp"}
 _PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}
 _MOVES = {"clone", "_to_copy", "cat", "stack", "copy", "select_backward", "slice_backward"}
@@ -109,10 +110,16 @@ class Recording:
 
 
 def record(
-    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], literal: bool = False
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    literal: bool = False,
+    shortcuts: bool = True,
 ) -> Recording:
-    """Run `function(*inputs)` once. With `literal`, Python's floats are built in."""
-    recorder = _Recorder(literal)
+    """Run `function(*inputs)` once. With `literal`, Python's floats are built in.
+
+    A function that runs autograd itself is run again, without the `shortcuts` that torch misses.
+    """
+    recorder = _Recorder(literal, shortcuts)
     with torch.enable_grad():
         # With gradients on, an operand that has none was detached on purpose.
         inputs = [x.detach().requires_grad_(x.is_floating_point()) for x in inputs]
@@ -120,6 +127,8 @@ def record(
         views = tuple(recorder.result(x) for x in inputs)
         with tracing(recorder), _Watcher(recorder), recorder:
             results = function(*inputs)
+    if recorder.misled:
+        return record(function, inputs, literal, shortcuts=False)
     outputs = tuple(recorder.operand(x) for x in results)
     if any(x._version != version for x, version in recorder.versions):
         raise CannotCompile("the model overwrites a tensor that it has already used")
@@ -158,9 +167,10 @@ def _describe(op: Any) -> _Operator:
 
 
 class _Recorder(TorchDispatchMode):
-    def __init__(self, literal: bool) -> None:
+    def __init__(self, literal: bool, shortcuts: bool) -> None:
         super().__init__()
-        self.literal = literal
+        self.literal, self.shortcuts = literal, shortcuts
+        self.shortened = self.misled = False
         self.slots: dict[int, int] = {}  # the storages that depend on the inputs
         self.made: set[int] = set()  # the others that were made during the step
         self.differentiated: set[int] = set()
@@ -187,6 +197,8 @@ class _Recorder(TorchDispatchMode):
             if base == "lift_fresh":
                 self.made.add(_storage(args[0]))
             return op(*args, **kwargs)
+        if self.shortened and torch._C._current_graph_task_id() >= 0:
+            self.misled = True  # autograd is following stand-ins
         if random:
             raise CannotCompile("the model draws random numbers of its own")
         if not (self.varies(args) or (kwargs and self.varies(kwargs.values()))):
@@ -225,11 +237,15 @@ class _Recorder(TorchDispatchMode):
 
     def composite(self, function: Callable[..., Tensor], x: Tensor, *options: Any) -> Tensor:
         """`function(x, *options)`, as one entry."""
+        if in_torch_func():
+            return function(x, *options)
         if not self.varies([x]):
             with _unseen():
                 return function(x, *options)
+        if not self.shortcuts:
+            return function(x, *options)
         with _unseen():
-            args = self.operand(x), *options
+            self.shortened, args = True, (self.operand(x), *options)
             result = function(x, *options).clone()
             self.entries.append(Entry(function.__name__, args, (), (self.result(result),)))
             self.work += 3 * x.numel() * x.shape[-1]
@@ -251,19 +267,35 @@ class _Recorder(TorchDispatchMode):
         self.products += (self.products - before[1]) * value.shape[-1]
         return value, slope
 
-    def repeated(self, function: Callable[[Tensor], Tensor], x: Tensor, count: int) -> Tensor:
-        """`function` applied `count` times on the tape, though only once in torch."""
-        start = x.clone()
-        first, work, products = len(self.entries), self.work, self.products
-        result = function(start)
-        back = Entry("aten.clone.default", (self.operand(result),), (), (self.result(start),))
-        if (result.shape, result.dtype) != (x.shape, x.dtype):
-            return self.repeated(function, result, count - 1) if count > 1 else result
-        self.entries += [back, *self.entries[first:]] * (count - 1)
-        self.work += (self.work - work) * (count - 1)
-        self.products += (self.products - products) * (count - 1)
-        self._check_size()
-        return result
+    def reused(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """`function`, whose later calls copy the entries of its first, and give stand-ins."""
+        known: dict[object, tuple[View, list[Entry], Tensor, int, int]] = {}
+
+        def call(x: Tensor) -> Tensor:
+            if not self.may_shorten(x):
+                return function(x)
+            if (kind := (x.shape, x.dtype, torch.is_grad_enabled())) not in known:
+                start = x.clone()
+                first, work, products = len(self.entries), self.work, self.products
+                result = function(start)
+                costs = self.work - work, self.products - products
+                known[kind] = self.result(start), self.entries[first:], result, *costs
+                entries = []
+            else:
+                place, entries, result, work, products = known[kind]
+                entries = [Entry(_COPY, (self.operand(x),), (), (place,)), *entries]
+                self.work, self.products = self.work + work, self.products + products
+                self._check_size()
+            self.entries += entries
+            return result.clone()  # since the next call overwrites `result`
+
+        return call
+
+    def may_shorten(self, x: Tensor) -> bool:
+        """Whether a function of `x` may be recorded by one of the shortcuts here."""
+        allowed = self.shortcuts and not (in_torch_func() or x.is_leaf) and self.varies([x])
+        self.shortened |= allowed
+        return allowed
 
     def _check_size(self) -> None:
         if self.work > 2 * LARGEST:  # the rest is known only once zeros and repeats are folded
@@ -351,7 +383,7 @@ class _Recorder(TorchDispatchMode):
             if _storage(target) not in self.made or whole.requires_grad:
                 raise CannotCompile("the model changes itself as it runs")
             before = self.operand(whole.clone())
-            self.entries.append(Entry("aten.clone.default", (before,), (), (self.result(whole),)))
+            self.entries.append(Entry(_COPY, (before,), (), (self.result(whole),)))
         elif slot in self.differentiated if target.is_leaf else not torch.is_grad_enabled():
             self.restrict(0, "the model changes its state where autograd cannot see it")
 
