@@ -150,7 +150,8 @@ def _compiled_step() -> Callable[..., tuple[Belief, Series]]:
     # All filters and models share this one function, so it needs more than the usual 8 versions.
     options: dict[str, Any] = {"dynamic": False, "fullgraph": True, "backend": backend}
     if "recompile_limit" in inspect.signature(torch.compile).parameters:
-        return torch.compile(_step, recompile_limit=64, **options)
+        options["recompile_limit"] = 64
+        return torch.compile(_step, **options)
     step = torch.compile(_step, **options)  # an older torch has only a global limit
     return torch._dynamo.config.patch(cache_size_limit=64)(step)
 
