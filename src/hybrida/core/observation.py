@@ -1,8 +1,9 @@
 """One row of observations, in the form that every analysis step takes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -33,11 +34,14 @@ class Observation:
 
     @classmethod
     def of(
-        cls, y: Tensor, noise: Any, time: int = 0, periods: Tensor | None = None
+        cls, y: Tensor, noise: Any, time: int = 0, periods: Tensor | None = None, lazy: bool = False
     ) -> "Observation":
-        """From a row `y` (..., m) with NaN where nothing was observed, and its error covariance."""
-        present = ~y.isnan()
-        whitener = as_covariance(noise, "obs_noise").at(time).whitener(present, y)
+        """From a row `y` (..., m) with NaN where nothing was observed, and its error covariance.
+
+        If `lazy`, the whitener is worked out only once it is asked for.
+        """
+        present, noise = ~y.isnan(), as_covariance(noise, "obs_noise").at(time)
+        whitener: Any = _Lazy(noise.whitener, present, y) if lazy else noise.whitener(present, y)
         # Replaced before any arithmetic: a NaN that is masked later still poisons the gradient.
         return cls(torch.where(present, y, 0), present, whitener, time, periods=periods)
 
@@ -110,6 +114,21 @@ class Observation:
         known = self._known.get("normalisation")
         constant = _normalisation(self.present, self.whitener.log_det) if known is None else known
         return constant.sub(squares + log_det, alpha=0.5).type_as(self.values)
+
+
+class _Lazy:
+    """Stands for `make(*arguments)`, which is called at first use, in the present grad mode."""
+
+    def __init__(self, make: Callable[..., Any], *arguments: Any) -> None:
+        self._call, self._grad = partial(make, *arguments), torch.is_grad_enabled()
+
+    @cached_property
+    def _made(self) -> Any:
+        with torch.set_grad_enabled(self._grad):
+            return self._call()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._made, name)
 
 
 def _normalisation(present: Tensor, log_det: Tensor) -> Tensor:

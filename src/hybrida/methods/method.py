@@ -56,9 +56,9 @@ class Run:
         """The rows of `y`, in order."""
         return Observation.rows(self.y, self.system.obs_noise, self.start, self._periods())
 
-    def observation(self, y: Tensor, time: int) -> Observation:
-        """One row `y` (..., m) at `time`."""
-        return Observation.of(y, self.system.obs_noise, time, self._periods())
+    def observation(self, y: Tensor, time: int, lazy: bool = False) -> Observation:
+        """One row `y` (..., m) at `time`, as `Observation.of` gives it."""
+        return Observation.of(y, self.system.obs_noise, time, self._periods(), lazy)
 
     def _periods(self) -> Tensor | None:
         return self.system.periods(self.y)
@@ -95,7 +95,7 @@ class Run:
             spacing = system.timeline.spacing if system.timeline else None
             system = system.along(Timeline(int(time) - 1, columns, spacing, exact=False))
         run = replace(self, system=system, y=y.unsqueeze(-2), start=int(time) - 1)
-        return run, run.observation(y, time)
+        return run, run.observation(y, time, lazy=True)
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """The result of `compute`, worked out only the first time that this run asks for `key`."""

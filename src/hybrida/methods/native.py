@@ -54,7 +54,7 @@ def filter_natively(
     axis, total, tensors = run.time_axis, run.y.shape[-2], run.cycle_tensors()
 
     def plainly(row: int, belief: Belief | None, source: Randomness) -> tuple[Belief, Series]:
-        observation = run.observation(run.y[..., row, :], run.start + row)
+        observation = run.observation(run.y[..., row, :], run.start + row, lazy=True)
         return cycle(replace(run, generator=source), belief and dict(belief), observation)
 
     # A trial with draws of its own. It also raises a user's mistakes in their own words.
@@ -97,13 +97,15 @@ def filter_natively(
         run.progress(1)
     assert belief is not None
     recorder.generator = run.generator
+    earlier, stack = stack.series() if head else None, RowStack(axis)
     length = max(1, _BLOCK // sum(x.numel() for x in (series | row(first)).values()))
     sizes = [first, *(min(length, total - i) for i in range(first, total, length))]
     blocks = zip(*(x.split(sizes, axis)[1:] for x in tensors.values()), strict=True)
     for size, block in zip(sizes[1:], blocks, strict=True):
         drawn = dict(zip(draws, recorder.repeat_for(size, axis), strict=True))
-        belief, series = loop(belief, dict(zip(tensors, block, strict=True)) | drawn)
+        belief, series = loop(belief, dict(zip(tensors, block, strict=True)) | drawn, head=earlier)
         stack.extend(series)
+        earlier = None
         run.progress(size)
     return stack.series(), belief
 

@@ -128,6 +128,7 @@ class Loop:
         fixed: Tensors | None = None,
         count: int | None = None,
         backwards: bool = False,
+        head: Tensors | None = None,
     ) -> tuple[Tensors, Tensors]:
         """The last carry (*batch, ...), and the outputs (*batch, T, ...).
 
@@ -136,6 +137,7 @@ class Loop:
             rows: Likewise, as (*batch, T, ...).
             count: T, which is needed only if `rows` is empty.
             backwards: Go from the last row to the first.
+            head: Rows (*batch, k, ...) to stand before those of each output. It spares a copy.
         """
         axes, cut = self._axes, self._cut
         batch = carry[self._carried[0]].shape[:cut]
@@ -146,20 +148,23 @@ class Loop:
             *((fixed or {})[key].reshape(lanes, -1).double() for key in self._fixed),
             *self._constants,
         ]
-        if [x.shape[-1] for x in tensors] != self._program.sizes[0] or count < 1:
+        fits = all(x.shape[axes] == count for x in rows.values())
+        if [x.shape[-1] for x in tensors] != self._program.sizes[0] or count < 1 or not fits:
             raise ValueError("A loop takes one row or more, in the shapes of its examples.")
-        last, _, *outputs = run(self._program, Sweep(count, backwards, *self._limits), *tensors)
+        spare = head[self._produced[0]].shape[axes] if head else 0
+        sweep = Sweep(count, backwards, *self._limits, spare)
+        last, _, *outputs = run(self._program, sweep, *tensors)
 
         def shaped(flat: Tensor, view: View) -> Tensor:
             return flat.view((*batch, *flat.shape[1:-1], *view.shape[cut:])).to(view.dtype)
 
         carried, produced = self._views[: len(carry)], self._views[len(carry) :]
         parts = last.split([math.prod(view.shape) for view in carried], -1)
-        series = (x.movedim(cut, axes) for x in map(shaped, outputs, produced))
-        return (
-            dict(zip(self._carried, map(shaped, parts, carried), strict=True)),
-            dict(zip(self._produced, series, strict=True)),
-        )
+        moved = (x.movedim(cut, axes) for x in map(shaped, outputs, produced))
+        series = dict(zip(self._produced, moved, strict=True))
+        for key, x in series.items() if head else ():
+            x.narrow(axes, 0, spare).copy_((head or {})[key])
+        return dict(zip(self._carried, map(shaped, parts, carried), strict=True)), series
 
 
 def check_possible(like: Tensor) -> None:

@@ -30,12 +30,16 @@ _WIDTH = 4
 
 
 class Sweep(NamedTuple):
-    """A pass over so many `rows`. Its derivatives are right up to `order`, because of `limit`."""
+    """A pass over so many `rows`. Its derivatives are right up to `order`, because of `limit`.
+
+    Each output starts with `spare` rows that are left for the caller to fill.
+    """
 
     rows: int
     backwards: bool
     order: float
     limit: str
+    spare: int = 0
 
 
 class Program:
@@ -180,23 +184,22 @@ def _call(
     lanes, (_, (size, _, *sizes)) = len(inputs[0]), program.sizes
     tensors = [x if x.stride(-1) == 1 or x.shape[-1] < 2 else x.contiguous() for x in inputs]
     new = inputs[0].new_empty
-    results = [
-        new(lanes, size),
-        new(lanes, count * history, size),
-        *(new(lanes, count, k) for k in sizes[: len(sizes) - len(program.summed)]),
-        *(inputs[0].new_zeros(inputs[i].shape) for i in program.summed),
+    carries = new(lanes, size), new(lanes, count * history, size)
+    outputs = [
+        new(lanes, sweep.spare + count, k) for k in sizes[: len(sizes) - len(program.summed)]
     ]
+    sums = [inputs[0].new_zeros(inputs[i].shape) for i in program.summed]
     starts, strides = [], []
-    for x in (*tensors, *results):
+    for x in (*tensors, *carries, *outputs, *sums):
         step = x.stride(1) if x.ndim == 3 else 0
-        last = 8 * step * (count - 1) * backwards
-        starts.append(x.data_ptr() + last if x.numel() else None)
+        first = step and x.shape[1] - (1 if backwards else count)
+        starts.append(x.data_ptr() + 8 * step * first if x.numel() else None)
         strides += [x.stride(0) * (len(x) > 1), -step if backwards else step]
     code = program.compiled(lanes)
     work = new(ctypes.c_int64.in_dll(code, "work").value)  # torch aligns it for vectors
     pointers = (ctypes.c_void_p * len(starts))(*starts), (ctypes.c_int64 * len(strides))(*strides)
     code.loop(lanes, count, *pointers, work.data_ptr())
-    return tuple(results)
+    return *carries, *outputs, *sums
 
 
 class _Run(torch.autograd.Function):
@@ -210,17 +213,15 @@ class _Run(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, last: Tensor | None, *cotangents: Tensor | None) -> tuple[Any, ...]:
-        (program, (count, backwards, order, limit)), (history, first, *inputs) = (
-            ctx.call,
-            ctx.saved_tensors,
-        )
+        program, (count, backwards, order, limit, _) = ctx.call
+        history, first, *inputs = ctx.saved_tensors
         given, wanted = tuple(x is not None for x in cotangents), ctx.needs_input_grad[3:]
         seeds, n = [x for x in cotangents if x is not None], program.row_count
         tensors = [
             torch.zeros_like(first) if last is None else last,
             history,
             *inputs[:n],
-            *(x for x in seeds if x.ndim == 3),
+            *(x[:, -count:] for x in seeds if x.ndim == 3),
             *inputs[n:],
             *(x for x in seeds if x.ndim == 2),
         ]
