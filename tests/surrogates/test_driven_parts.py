@@ -129,5 +129,7 @@ def test_a_readout_works_in_the_datas_units_and_carries_over_to_a_larger_state()
     small, large = (hd.surrogates.Readout(n, 1, **units) for n in (2, 3))
     with torch.no_grad():
         small.linear.weight[:] = torch.tensor([0.0, 1.0, 3.0])
-    large.start_from(small)
+    large.start_from(small, hold=2)
+    with torch.no_grad():
+        large.linear.weight[:, :2] = 7  # as training might
     assert large(torch.tensor([12.0, 14.0, 99.0]), torch.tensor([4.0])) == 300 + 5 * (1 + 2 + 3)

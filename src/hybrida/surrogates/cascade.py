@@ -16,8 +16,9 @@ class Cascade(Surrogate):
     """A driven physical model, and then one layer of the stores of `Gated`.
 
     The stores' rates and targets are functions of the inputs and of the physical state. The physics
-    keeps its meaning and its balances, since nothing acts back on it. Observe the state with a
-    `Readout`, which learns what each variable adds.
+    keeps its meaning and its balances, since nothing acts back on it. The targets are bounded, so
+    in conditions that training never met, the physics still sets the size of the response.
+    Observe the state with a `Readout`, which learns what each variable adds.
 
     Args:
         physics: A module or function of the state and `inputs`, and of `dt` if it can be.
@@ -64,7 +65,7 @@ class Cascade(Surrogate):
         seen = torch.cat([u.expand(*z.shape[:-1], -1), z], -1)
         first = ((x[..., own:] - mean[own:]) / std[own:]).to(u)
         rows = 1.0 if dt is None else dt.to(u) / (self.dt * self.steps)
-        stores = relax(first, self.target(seen), self.gate(seen), rows)
+        stores = relax(first, 2 * torch.tanh(self.target(seen) / 2), self.gate(seen), rows)
         return torch.cat([physical, torch.addcmul(mean[own:], stores.to(x), std[own:])], -1)
 
     def _physical(self, x: Tensor, row: dict[str, Tensor]) -> Tensor:

@@ -25,6 +25,8 @@ class Readout(nn.Module):
         output_mean, output_std: Of the observations; by default those of the first m variables.
     """
 
+    held: Tensor
+    free: Tensor
     centre: Tensor
     scale: Tensor
     output_mean: Tensor
@@ -62,6 +64,8 @@ class Readout(nn.Module):
         if not (self.scale > 0).all() or not (self.output_std > 0).all():
             raise InputError("std, input_std and output_std must be positive.")
         self.linear = zero_linear(self.sees + k, m)
+        self.register_buffer("held", torch.zeros(m, self.sees + k))
+        self.register_buffer("free", torch.ones(self.sees + k, dtype=torch.bool))
         self.is_linear = not check_count("bends", bends, 0)
         if bends:  # they start evenly spread over two standard deviations to each side
             self.places = nn.Parameter((torch.arange(0.5, bends) * 4 / bends - 2).repeat(m, 1))
@@ -71,14 +75,22 @@ class Readout(nn.Module):
         self.row_arguments = Arguments(driven, driven)
 
     @torch.no_grad()
-    def start_from(self, other: "Readout") -> None:
-        """Take the weights of `other`, which has the same units and sees no more variables."""
+    def start_from(self, other: "Readout", hold: int = 0) -> None:
+        """Take the weights of `other`, which has the same units and sees no more variables.
+
+        Those of the first `hold` variables then stay as they are, whatever is trained.
+        """
         if other.sees > self.sees or other.input_count != self.input_count:
             raise InputError("A Readout starts only from one with its inputs, that sees no more.")
-        self.linear.weight.zero_()
-        self.linear.weight[:, : other.sees] = other.linear.weight[:, : other.sees]
-        self.linear.weight[:, self.sees :] = other.linear.weight[:, other.sees :]
+        weight, given = self.linear.weight.zero_(), other.weight()
+        weight[:, : other.sees], weight[:, self.sees :] = given.tensor_split([other.sees], -1)
         self.linear.bias.copy_(other.linear.bias)
+        self.held.copy_(weight)
+        self.free.copy_(torch.arange(len(self.free)) >= min(hold, self.sees))
+
+    def weight(self) -> Tensor:
+        """W, (m, sees + k)."""
+        return torch.where(self.free, self.linear.weight, self.held)
 
     def forward(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
         """What is observed (..., m) of `x` (..., n), under `inputs` (..., k)."""
@@ -88,7 +100,7 @@ class Readout(nn.Module):
                 raise InputError(f"This Readout needs inputs (..., T, {self.input_count}).")
             seen = torch.cat([seen, inputs.expand(*x.shape[:-1], -1)], -1)
         z = (seen - self.centre.to(x)) / self.scale.to(x)
-        standard = z[..., : self.m] + self.linear(z.to(self.linear.weight.dtype)).to(x)
+        standard = z[..., : self.m] + (z @ self.weight().mT.to(z) + self.linear.bias.to(z))
         if not self.is_linear:
             steps = torch.tanh(self.sharpness * (z[..., : self.m, None] - self.places))
             standard = standard + (self.heights * steps).sum(-1).to(x)

@@ -109,7 +109,8 @@ def _take_physics(system: StateSpace, start: StateSpace) -> None:
         raise InputError("learner.physics_from needs a hybrid, and must name its physical model.")
     physics.load_state_dict(start.dynamics.state_dict())  # type: ignore[attr-defined]
     if isinstance(system.observe, Readout) and isinstance(start.observe, Readout):
-        system.observe.start_from(start.observe)
+        frozen = not any(parameter.requires_grad for parameter in physics.parameters())
+        system.observe.start_from(start.observe, hold=start.n * frozen)
 
 
 def _given_to(system: StateSpace, name: str, experiment: Experiment) -> Experiment:
