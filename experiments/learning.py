@@ -25,6 +25,7 @@ TWINS = {
     "lorenz96_cnn": ("experiment=lorenz96_cnn", *PAIR),
     "lorenz96_var4d": ("experiment=lorenz96", "learner=var4d", *LONGER, *PAIR),
     "lorenz63": ("experiment=lorenz63", "compare.climate=0"),
+    "forced_lorenz63": ("experiment=forced_lorenz63",),
     "advection": ("experiment=advection",),
 }
 CONSTANTS = {"lorenz96_forcing": ("forcing", 8.0), "advection_speed": ("speed", 1.0)}

@@ -5,6 +5,6 @@ defaults:
   - override /model: forced_lorenz63
 
 name: forced_lorenz63
-twin: {inputs: 2, input_std: 15.0, input_memory: 5.0, test_runs: 16, lyapunov: null}
-system: {substeps: 3}
-compare: {leads: 100, climate: 0}
+twin: {inputs: 2, input_std: 15.0, input_memory: 5.0, lyapunov: null}
+training: {steps: 800}
+compare: {climate: 0}
