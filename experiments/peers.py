@@ -29,7 +29,7 @@ def dapper_filter(problem: str, model: str, members: int, inflation: float, **op
     truth, y = data["truth"][0], data["y"][0]
     n, obs_var = y.shape[1], float(data["obs_var"])
     step, dt, steps = (Lorenz96.step, 0.05, 1) if model == "lorenz96" else (Lorenz63.step, 0.01, 25)
-    observed = modelling.partial_Id_Obs(n, np.arange(n)) | {"noise": obs_var}
+    observed = modelling.partial_Id_Obs(n, np.arange(n)) | {"noise": _errors(obs_var, n)}
     if (half_width := options.get("half_width")) is None:
         method = EnKF("Sqrt", members, infl=inflation, rot=options["rotate"])
     else:  # its radius is a Gaussian's, and its domains hold two points
@@ -55,6 +55,14 @@ def dapper_filter(problem: str, model: str, members: int, inflation: float, **op
     type(method).assimilate.__wrapped__(method, system, truth, y[1:])
     errors = np.sqrt(((np.array(means) - truth[1:]) ** 2).mean(-1)) if means else np.zeros(0)
     return {"seconds": (clock[-1] - clock[0]) / (len(clock) - 1), "errors": errors.tolist()}
+
+
+@cache
+def _errors(var: float, n: int) -> Any:
+    """Kept between calls, since DAPPER decomposes their dense matrix at first use."""
+    from dapper.mods import GaussRV
+
+    return GaussRV(C=var, M=n)
 
 
 def long_record(problem: str, peer: str, task: str) -> dict:
