@@ -9,6 +9,7 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import _engine_run_backward
 
 from hybrida.numerics.matrices import identity
 from hybrida.numerics.transforms import in_torch_func, recorder, traced
@@ -20,9 +21,13 @@ def pull_back(output: Tensor, x: Tensor, cotangent: Tensor, differentiable: bool
     """The product of `cotangent` with d output / d x; zero if `output` does not depend on `x`."""
     if not output.requires_grad:
         return torch.zeros_like(x)
-    return torch.autograd.grad(
-        output, x, cotangent, retain_graph=True, create_graph=differentiable, materialize_grads=True
-    )[0]
+    # torch.autograd.grad would import sympy to compare two shapes, which takes a second.
+    (found,) = _engine_run_backward(
+        (output,), (cotangent,), True, differentiable, (x,), True, accumulate_grad=False
+    )
+    if found is None:
+        return torch.zeros_like(x, requires_grad=differentiable)
+    return found
 
 
 class Linearisation:
