@@ -110,6 +110,8 @@ class Autoregressive(Surrogate):
     def network(self, z: Tensor) -> Tensor:
         rule, m, n = self.rule(self.terms(z)), self.m, self.widths["state"]
         if self.form == "step":
+            if not self.is_linear:  # beyond its nonlinear terms, the rest of a map may be unstable
+                rule = (z[..., :m] + rule).clamp(-self.reach[:m], self.reach[:m]) - z[..., :m]
             return torch.cat([rule, z[..., : n - m] - z[..., m:n]], -1)
         return self.rate * (torch.cat([z[..., m:n], rule], -1) if n > m else rule)
 

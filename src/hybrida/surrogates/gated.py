@@ -26,6 +26,8 @@ def gate_layer(inputs: int, width: int, slowest: float) -> nn.Linear:
 def relax(first: Tensor, targets: Tensor, gates: Tensor, rows: Tensor | float) -> Tensor:
     """Stores (..., T, k) that near their `targets` at the rates softplus(`gates`) a row."""
     decay = -nn.functional.softplus(gates) * rows
+    if decay.shape[-2] == 1:  # a filter's one row, for which a scan is all overhead
+        return torch.lerp(first.unsqueeze(-2), targets, -decay.expm1())
     return linear_recurrence(decay.exp(), -decay.expm1() * targets, first)
 
 
@@ -46,6 +48,7 @@ class Gated(Surrogate):
         slowest: The stores' first time constants run from 2 rows to this many.
         memory: If given, a column's departure from the readout fades over about so many rows,
             which is learned. Otherwise it is gone after one step.
+        bounded: Whether the targets pass through a tanh, so that a store can be full.
         options: Those of `Surrogate`, of which `inputs` is needed.
     """
 
@@ -56,6 +59,7 @@ class Gated(Surrogate):
         layers: int = 2,
         slowest: float = 200.0,
         memory: float | None = None,
+        bounded: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(n, **options)
@@ -68,7 +72,7 @@ class Gated(Surrogate):
                 f"with eight: make n {m + 8 * layers} (system.hidden={8 * layers})."
             )
         widths = [len(part) for part in torch.arange(stores).tensor_split(layers)]
-        self.sizes = [m, *widths]
+        self.sizes, self.bounded = [m, *widths], bounded
         self.gates, self.targets = nn.ModuleList(), nn.ModuleList()
         for below, width in pairwise([0, *widths]):
             self.gates.append(gate_layer(self.input_count + below, width, slowest))
@@ -87,7 +91,8 @@ class Gated(Surrogate):
         rows = 1.0 if dt is None else dt.to(u) / (self.dt * self.steps)
         columns, *stores = self._standardise(x).split(self.sizes, -1)
         for gate, target, first in zip(self.gates, self.targets, stores, strict=True):
-            layers.append(relax(first, target(seen), gate(seen), rows))
+            targets = target(seen).tanh() if self.bounded else target(seen)
+            layers.append(relax(first, targets, gate(seen), rows))
             seen = torch.cat([u, layers[-1]], -1)
         z = torch.cat(layers, -1)
         readout = self.readout(z)

@@ -26,6 +26,7 @@ class HeldOut:
         folds: For each fit, the rows that it may see, and the (episode, row) of its starts (S, 2).
         stride: How many rows lie between two starts.
         about: What is held out, in words.
+        stretches: How many parts of those rows are scored apart.
     """
 
     table: Table
@@ -33,6 +34,7 @@ class HeldOut:
     folds: list[tuple[Table, Tensor]]
     stride: float
     about: str
+    stretches: int = 1
 
     @classmethod
     def of(cls, table: Table, horizon: int | None) -> "HeldOut":
@@ -45,14 +47,13 @@ class HeldOut:
         spans, count = table.spans, table.count
         place = torch.arange(table.seen.numel()).view_as(table.seen)
         seen = place[table.seen]
-        usual_gap = int(seen.diff().median())
+        usual_gap, long = int(seen.diff().median()), int(seen[-1] - seen[0]) >= _LONG
         if len(spans := [span for span in spans if span[2] - span[1] > 1]) >= 3:
             held = max(1, round(len(spans) / 4))
             cuts = [int(place[spans[-held][0], 0])]
             starts, about = seen[seen >= cuts[0]], f"the last {held:,} episodes"
             reach = max(end - first for _, first, end in spans[-held:]) - 1
         else:
-            long = int(seen[-1] - seen[0]) >= _LONG
             share, turns = (0.2, 1) if long else (0.4 if count < _SHORT else 0.3, 3)
             held = max(3, round(share * count))
             cuts = [int(seen[count - held + held * turn // turns - 1]) + 1 for turn in range(turns)]
@@ -72,7 +73,7 @@ class HeldOut:
             if (turn == index).any()
         ]
         stride = float(starts.diff().median()) if len(starts) > 1 else 1.0
-        return cls(table, horizon, folds, stride, about)
+        return cls(table, horizon, folds, stride, about, 8 if long else 1)
 
     @cached_property
     def starts(self) -> Tensor:
@@ -125,16 +126,23 @@ class HeldOut:
     def score(self, forecasts: Tensor) -> float:
         """The mean logarithm of the squared error, over columns and over octaves of the lead.
 
-        So neither the columns' units nor the large errors of the longest leads decide alone.
+        So neither the columns' units nor the large errors of the longest leads decide alone. A
+        long record is also scored in eight stretches, lest one odd event in it decide.
         """
         seen, std = ~self.targets.isnan() & self.table.varies, self.table.scales[1]
         if not forecasts[seen].isfinite().all():
             return torch.inf
-        squares = ((forecasts - self.targets) / std).square().where(seen, 0).sum(0)
-        octave = torch.arange(1, self.horizon + 1).log2().long()
+        squares = ((forecasts - self.targets) / std).square().where(seen, 0)
+        leads = torch.arange(1, self.horizon + 1)
+        rows = (self.starts @ torch.tensor([len(self.table.rows), 1])).unsqueeze(-1) + leads
+        rows = rows - rows.min()
+        stretch = self.stretches * rows // (1 + rows[seen.any(-1)].max())
+        bins = (
+            self.stretches * leads.log2().long() + stretch.clamp(max=self.stretches - 1)
+        ).flatten()
         sums, counts = (
-            part.new_zeros(int(octave[-1]) + 1, self.table.m).index_add(0, octave, part)
-            for part in (squares, seen.sum(0).double())
+            part.new_zeros(int(bins.max()) + 1, self.table.m).index_add(0, bins, part.flatten(0, 1))
+            for part in (squares, seen.double())
         )
         logs = (sums / counts.clamp(min=1) + 1e-12).log()
         return float((logs * counts).sum() / counts.sum().clamp(min=1))
@@ -147,7 +155,8 @@ def _analyses(model: Model, table: Table, starts: Tensor) -> Tensor:
         states, m = simulate(model, table), table.m
         last = latest(table.rows.y)[episode, row]
         at = episode.unsqueeze(-1), last.clamp(min=0), torch.arange(m)
-        errors = (table.rows.y[at] - states[at]).nan_to_num()
+        simulated = measure_rows(model.system, states, table.rows[: states.shape[1]], 0)
+        errors = (table.rows.y[at] - simulated[at]).nan_to_num()
         since = (table.t[episode, row] - table.t[..., 0][at[:2]]) / table.interval
         errors = errors * torch.exp(-since / model.dynamics.memory())
         return states[episode, row] + torch.nn.functional.pad(errors, (0, states.shape[-1] - m))
