@@ -46,7 +46,7 @@ class Linearisation:
         self.adjoint: Function
         """The transposed Jacobian times a cotangent (..., q), as (..., p)."""
         if in_torch_func():
-            self.value, pull = torch.func.vjp(lambda x: function(x.clone()), x)
+            self.value, pull = torch.func.vjp(lambda x: function(x.clone()), x)[:2]
             self.adjoint = lambda cotangent: pull(cotangent)[0]
             return
         with torch.enable_grad():

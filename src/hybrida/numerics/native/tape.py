@@ -280,7 +280,7 @@ class _Recorder(TorchDispatchMode):
                 result = function(start)
                 costs = self.work - work, self.products - products
                 known[kind] = self.result(start), self.entries[first:], result, *costs
-                entries = []
+                entries: list[Entry] = []
             else:
                 place, entries, result, work, products = known[kind]
                 entries = [Entry(_COPY, (self.operand(x),), (), (place,)), *entries]
