@@ -33,13 +33,13 @@ def edit(folder, change):
     path.write_text(yaml.safe_dump(settings))
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("version", [*range(1, FORMAT + 1), "2_chosen"])
 def test_a_run_of_every_format_loads_anywhere_and_gives_the_same_numbers(hybrida, version):
     shutil.copytree(FIXTURES / f"format{version}", "moved")
     expected = json.loads(Path("moved/expected.json").read_text())
     metrics = hybrida("assimilate", "run=moved", *USE, "out=A").metrics
     assert {key: metrics[key] for key in expected} == pytest.approx(expected, rel=1e-9)
-    if version > 1:  # its error bars are stored too
+    if version != 1:  # its error bars are stored too
         hybrida("forecast", "run=moved", *USE, "out=B")
         xr.testing.assert_allclose(*(xr.load_dataset(f"{f}/forecast.nc") for f in ("moved", "B")))
 

@@ -15,10 +15,10 @@ from hybrida.core.dynamics import ODE
 from hybrida.core.errors import InputError
 from hybrida.data import Record
 from hybrida.surrogates import Hybrid, Surrogate
-from hybrida.workflow import comparing
 from hybrida.workflow.config.keywords import from_keywords
 from hybrida.workflow.config.options import changed, with_method
 from hybrida.workflow.config.specs import Spec
+from hybrida.workflow.contenders import BASELINES, Contenders, listed
 from hybrida.workflow.experiment import read_record
 from hybrida.workflow.preparing import for_times
 from hybrida.workflow.runs import console
@@ -136,14 +136,12 @@ def compare(
         own = models is not None and any(not isinstance(each, str) for each in models.values())
         keys, record = _with_experiment({"path": data} | keys, own)
 
-        def contenders(spec: Spec) -> comparing.Contenders:
+        def contenders(spec: Spec) -> Contenders:
             if models is None:
-                return comparing.listed(spec)
-            baselines = [name for name in spec.compare.models if name in comparing.BASELINES]
+                return listed(spec)
+            baselines = [name for name in spec.compare.models if name in BASELINES]
             found = {name: _contender(each, spec, keys, record) for name, each in models.items()}
-            return found | {
-                k: v for k, v in comparing.listed(spec, baselines).items() if k not in found
-            }
+            return found | {k: v for k, v in listed(spec, baselines).items() if k not in found}
 
         outcome = verbs.run("compare", *_spec(keys, record), record=record, contenders=contenders)
         if outcome is None:
@@ -156,7 +154,7 @@ def compare(
 
 def _contender(model: Any, spec: Spec, keys: dict[str, Any], record: Record | None) -> Spec | str:
     if isinstance(model, str):
-        if not (found := comparing.listed(spec, [model])):
+        if not (found := listed(spec, [model])):
             raise InputError(f"{model!r} does not apply to this experiment. Give a module instead.")
         return found[model]
     role = "surrogate" if isinstance(model, Surrogate | Hybrid) else "physics"

@@ -16,6 +16,7 @@ from hybrida.core.errors import InputError, check_count
 from hybrida.workflow import choosing, comparing
 from hybrida.workflow.config.build import class_name
 from hybrida.workflow.config.specs import Spec
+from hybrida.workflow.contenders import Contenders, alone, listed
 from hybrida.workflow.experiment import Experiment
 from hybrida.workflow.findings import Findings
 from hybrida.workflow.limits import TRAINING
@@ -67,7 +68,7 @@ def run(
     *,
     model: StoredModel | None = None,
     record: data.Record | None = None,
-    contenders: Callable[[Spec], comparing.Contenders] = comparing.listed,
+    contenders: Callable[[Spec], Contenders] = listed,
     command: Command = Command(),  # noqa: B008, it is immutable
 ) -> Outcome | None:
     """Carry out `verb`. Gives None if its folder was finished, or this process only helped.
@@ -102,7 +103,7 @@ def run(
             job = Job(folder, group, tracker.curve if tracker else lambda *point: None)
             if verb not in TRAINING:
                 return _predict(verb, spec, experiment, model, job)
-            models = comparing.alone(spec, experiment) if verb == "train" else contenders(spec)
+            models = alone(spec, experiment) if verb == "train" else contenders(spec)
             outcome = Outcome(*comparing.compare(spec, experiment, models, job), digest=digest)
             if verb == "train":
                 choosing.warn_if_it_loses(outcome.findings.samples)

@@ -107,6 +107,7 @@ def _take_physics(system: StateSpace, start: StateSpace) -> None:
     physics: Any = getattr(system.dynamics, "physics", None)
     if type(physics) is not type(start.dynamics):
         raise InputError("learner.physics_from needs a hybrid, and must name its physical model.")
+    assert isinstance(physics, torch.nn.Module)
     physics.load_state_dict(start.dynamics.state_dict())  # type: ignore[attr-defined]
     if isinstance(system.observe, Readout) and isinstance(start.observe, Readout):
         frozen = not any(parameter.requires_grad for parameter in physics.parameters())

@@ -27,15 +27,18 @@ if not (HERE / "waves.csv").exists():
     days = pd.date_range("2020-01-01", periods=48, name="date")
     pd.DataFrame(columns, days).round(2).to_csv(HERE / "waves.csv")
 
-with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-    shutil.copy(HERE / "waves.csv", scratch)
-    assert main(["train", *TRAIN, *COMMON, "out=trained"]) == 0
-    assert main(["assimilate", "run=trained", *COMMON, "out=used"]) == 0
-    assert main(["forecast", "run=trained", *COMMON, "out=ahead"]) == 0
-    fixture = HERE / f"format{FORMAT}"
-    fixture.mkdir(exist_ok=True)
-    for name in ("run.json", "config.yaml", "model.pt"):
-        shutil.copy(Path("trained", name), fixture)
-    metrics = json.loads(Path("used/metrics.json").read_text())
-    shutil.copy("ahead/forecast.nc", fixture)
-    (fixture / "expected.json").write_text(json.dumps(metrics, indent=2) + "\n")
+# The second is an average that the default has chosen, with a bounded column.
+RUNS = {"": TRAIN, "_chosen": ["experiment=series", "horizon=3", "data.bounds={level:[0,null]}"]}
+
+for suffix, keys in RUNS.items():
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        shutil.copy(HERE / "waves.csv", scratch)
+        assert main(["train", *keys, *COMMON, "out=trained"]) == 0
+        assert main(["forecast", "run=trained", *COMMON, "out=used"]) == 0
+        fixture = HERE / f"format{FORMAT}{suffix}"
+        fixture.mkdir(exist_ok=True)
+        for name in ("run.json", "config.yaml", "model.pt"):
+            shutil.copy(Path("trained", name), fixture)
+        shutil.copy("used/forecast.nc", fixture)
+        metrics = json.loads(Path("used/metrics.json").read_text())
+        (fixture / "expected.json").write_text(json.dumps(metrics, indent=2) + "\n")

@@ -39,6 +39,7 @@ data:
   angles: null
   path: waves.csv
   sample: null
+  benchmark: null
   noise_std: null
   train_rows: null
   grid: null
@@ -77,6 +78,8 @@ system:
   harmonics: 1
   trend: 0
   error: false
+  stochastic: false
+  choose: false
 tuning:
   filter: etkf
   members: 16
@@ -112,6 +115,7 @@ compare:
   seeds: null
   burn_in: 50
   leads: 3
+  simulate: null
   climate: 0
   order: 25
   variants:
@@ -125,6 +129,7 @@ compare:
 tracker:
   mode: disabled
   project: hybrida
+  name: null
   entity: null
   group: null
   tags: []
