@@ -157,6 +157,9 @@ def test_a_hindcast_equals_separate_forecasts_and_scores_only_new_starts(hybrida
     for name, each in errors.items():
         assert skill.rmse[name, 2] == pytest.approx(np.nanmean(each**2) ** 0.5)
     assert {"learned/coverage", "autoregression/horizon_nmse"} <= done.metrics.keys()
+    # The record is linear and driven, so this baseline is right but for the noise.
+    assert skill.rmse["vector_autoregression", 2] < 0.25 < skill.rmse["climatology", 2]
+    assert "loses to vector autoregression" in done.err
     assert "30 starts that training never saw" in Path("A/report.html").read_text()
     stored(40, seed=1).to_csv("other.csv")  # the same dates at another place
     table[20:55].to_csv("old.csv")

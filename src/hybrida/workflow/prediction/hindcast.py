@@ -14,10 +14,11 @@ from hybrida import data
 from hybrida.core.errors import InputError
 from hybrida.core.rows import Rows
 from hybrida.learning.baselines import Autoregression
+from hybrida.learning.ladder.blueprint import Model
 from hybrida.methods.hindcast import Hindcast, hindcast_blocks
 from hybrida.numerics.random import seeded
-from hybrida.workflow import scoring
-from hybrida.workflow.experiment import Experiment
+from hybrida.workflow import choosing, scoring
+from hybrida.workflow.experiment import Experiment, from_record
 from hybrida.workflow.findings import Findings
 from hybrida.workflow.prediction import outputs
 from hybrida.workflow.prediction.averaging import mean_hindcast
@@ -33,6 +34,7 @@ _EXAMPLES = 6
 _MEMORY = 500
 """The rows before a block of starts from which the baselines take their last values."""
 _NINETY = 1.6449
+_SEASONAL = ("climatology", "vector_autoregression")
 
 
 def hindcast(
@@ -48,6 +50,7 @@ def hindcast(
         raise InputError(f"{record.source}: A hindcast needs places that stay where they are.")
     episodes, seen = record.split(), _seen(record, model)
     baselines = _baselines(predictor, model, episodes, seen)
+    seasonal = _seasonal_baselines(predictor, model, seen)
     sums: dict[str, _Sums] = defaultdict(lambda: _Sums(horizon, experiment))
     generator, examples = seeded(spec.seed, device=spec.like.device), dict[int, Part]()
     with console.progress("Hindcast", len(record.values)) as bar, torch.no_grad():
@@ -86,6 +89,13 @@ def hindcast(
                         )
                         sums[name].add(experiment.in_units(ahead), targets)
                 bar.advance(len(starts))
+            for name, fitted in seasonal.items() if first < count - 1 else ():
+                rival = replace(own, system=fitted.system.to(spec.like), method=fitted.filter)
+                rows, later = _with_future(rival, episode, horizon), slice(first, count - 1)
+                for block in hindcast_blocks(rival.method, rival.system, rows, horizon, later):
+                    sums[name].add(
+                        experiment.in_units(block.mean), _targets(y, block.starts, horizon)
+                    )
     new_rows = np.concatenate([e.values[first:] for e, first in zip(episodes, seen, strict=True)])
     return _findings(predictor, sums, torch.from_numpy(new_rows), examples)
 
@@ -120,6 +130,27 @@ def _baselines(
         order = predictor.spec.compare.order
         found["autoregression"] = Autoregression.fit(torch.from_numpy(y).to(like), order)
     return found
+
+
+def _seasonal_baselines(
+    predictor: Predictor, model: StoredModel | None, seen: list[int]
+) -> dict[str, Model]:
+    """The climatology and the vector autoregression, if the file begins with training rows."""
+    spec, record = predictor.spec, predictor.experiment.record
+    rows, starts = sum(seen), [episode.rows.start for episode in record.episodes] or [0]
+    leading = all(start + count <= rows for start, count in zip(starts, seen, strict=True) if count)
+    if model is None or not leading or not 0 < rows < len(record.values):
+        return {}
+    if choosing.obstacle(spec, predictor.experiment) or rows < (starts[1:] or [0])[0]:
+        return {}
+    spec = replace(spec, data=replace(spec.data, train_rows=rows))
+    if np.isnan(record.values[:rows]).all() or (record.continuous and not model.summary.interval):
+        return {}
+    experiment = from_record(spec, record, 0.0, trained=model.summary)
+    if not experiment.tests_on_new_rows:
+        return {}
+    fits = {name: choosing.fit_baseline(name, spec, experiment) for name in _SEASONAL}
+    return {name: fitted for name, fitted in fits.items() if fitted is not None}
 
 
 def _with_future(predictor: Predictor, episode: data.Record, horizon: int) -> Rows:
@@ -219,6 +250,10 @@ def _findings(
         console.note(
             "No forecast could be scored: training saw every start that an observation follows. "
             "Give later data, or keep some rows back with data.train_rows when you train."
+        )
+    elif predictor.name == "learned":
+        choosing.warn_if_it_loses(
+            {n: {"horizon_nmse": s["horizon_nmse"]} for n, s in samples.items()}
         )
     experiment = replace(experiment, tested_on=f"the {starts:,} starts that training never saw")
     samples = samples or {predictor.name: {}}
