@@ -3,6 +3,8 @@
 import json
 import os
 import re
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +18,9 @@ from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 import hybrida as hd
 from experiments import runs
 from hybrida.app.quoting import as_typed
+from hybrida.report import figures as report
 from hybrida.workflow.config.build import build
-from hybrida.workflow.runs import processes
+from hybrida.workflow.runs import console, processes
 from tests.app.test_tracking import logged
 
 NILE = ("experiment=nile", "training.steps=2", "training.checks=1")
@@ -183,3 +186,52 @@ def test_a_study_reuses_a_job_only_for_the_same_settings_and_files(tmp_path):
     assert before != runs.fingerprint(["train", f"data.path={path}", "seed=1"])
     path.write_text("2")
     assert before != runs.fingerprint(["train", f"data.path={path}"])
+
+
+def test_the_bar_shows_the_kept_loss(hybrida, monkeypatch):
+    shown = []
+    monkeypatch.setattr(console.Bar, "reach", lambda bar, step, loss: shown.append(loss))
+    keys = ("training.steps=8", "training.checks=8", "training.noise_lr=30", OFF, "out=A")
+    metrics = hybrida("train", "experiment=nile", *keys).metrics
+    assert metrics["learned/best_step"] < 8
+    assert shown[-1] == pytest.approx(metrics["learned/validation_loss"])
+
+
+def test_each_column_has_its_own_rmse_and_is_drawn_against_its_dates(hybrida, monkeypatch):
+    figures, finish = {}, report.finish
+
+    def keep(figure, name, caption):
+        figures[name] = figure
+        return finish(figure, name, caption)
+
+    monkeypatch.setattr(report, "finish", keep)
+    stored = Path(__file__).parent / "runs"
+    keys = (f"run={stored / 'format1'}", f"data.path={stored / 'waves.csv'}", OFF, "out=A")
+    done = hybrida("assimilate", *keys)
+    assert "RMSE of level" in done.out and "forecast RMSE" not in done.out
+    table, found = pd.read_csv(stored / "waves.csv"), xr.load_dataset("A/analysis.nc")
+    for name in ("level", "flow"):
+        errors = (found[f"{name}_forecast"].values - table[name])[len(table) // 10 :]
+        rmse = done.metrics[f"learned/forecast_rmse_of_{name}"]
+        assert rmse == pytest.approx(np.mean(errors**2) ** 0.5)
+    drawn = figures["estimates"].axes[0].lines[0].get_xdata()
+    assert (drawn == pd.to_datetime(table.date).to_numpy()).all()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed.")
+def test_the_report_does_not_scroll_sideways_on_a_phone(hybrida, tmp_path):
+    hybrida("compare", *NILE, OFF, "out=A", drawn=True)
+    measure = """<script>onload = () => { document.title = "overflow " + Math.max(
+        ...[...document.querySelectorAll("html, .scroll, pre")]
+            .map(e => e.scrollWidth - e.clientWidth)
+    ); }</script>"""
+    narrow = "<style>html { width: 360px; overflow: auto }</style>"
+    page = tmp_path / "page.html"
+    page.write_text(Path("A/report.html").read_text() + narrow + measure)
+    flags = ["headless", "disable-gpu", "disable-background-networking", "dump-dom"]
+    flags += ["window-size=360,800", f"user-data-dir={tmp_path / 'browser'}"]
+    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = ["chromium", *(f"--{flag}" for flag in flags), page.as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=60).stdout
+    assert "<title>overflow 0</title>" in shown
