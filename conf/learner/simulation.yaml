@@ -1,4 +1,4 @@
-# Fit a free simulation, whose error has a memory; for stable driven systems, with system.error=true
+# Fit a free simulation, whose error has a memory; for stable, driven systems
 objective:
   _target_: hybrida.learning.ForecastLikelihood
   method: kalman

@@ -81,7 +81,7 @@ def make_system(spec: Spec, summary: DataSummary, rows: Rows | None = None) -> S
         stochastic=spec.system.stochastic,
     )
     system = system if seasonal is None else with_season(system, seasonal)
-    if spec.system.error:
+    if spec.system.error or (spec.learner or {}).get("objective", {}).get("correct") == "error":
         memory = 10 * (summary.interval or 1)
         system = with_error_state(system, summary.std.expand(summary.m) / 2, memory)
     return system.to(getattr(torch, spec.dtype))

@@ -97,7 +97,7 @@ class SystemSpec:
         harmonics: How many of each cycle.
         trend: The degree of each column's trend: 0 for none, 1 for a line.
         error: Whether observations correct only an autoregressive error that is added to a free
-            simulation, and not the state. learner=simulation trains such a system.
+            simulation, and not the state. learner=simulation implies this.
         stochastic: Whether a model of your own draws random numbers on purpose.
         choose: Whether a ladder of models is tried on a table, in place of the surrogate. Setting
             any other key of the model or of its training, but `season`, turns this off.
