@@ -163,6 +163,11 @@ class StateSpace(nn.Module):
         return "inputs" in (self.dynamics_takes | self.observe_takes).names
 
     @property
+    def needs_time(self) -> bool:
+        """Whether `dynamics` or `observe` requires the time `t`, as a season does."""
+        return "t" in (self.dynamics_takes | self.observe_takes).required
+
+    @property
     def needs_row_number(self) -> bool:
         """Whether a part looks rows up by the int `time`, so that a batch must share its rows."""
         noises = [self.obs_noise, _as_given(self.model_noise)]

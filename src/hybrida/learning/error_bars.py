@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+NINETY = 1.6449
+"""The standard deviations on each side of a normal 90% interval."""
+
 _POOLED = 1.5
 """Each lead is pooled with those that are up to this many times longer or shorter."""
 _DOUBT = 4.0

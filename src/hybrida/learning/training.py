@@ -142,7 +142,7 @@ class Learner(pl.LightningModule):
     def _plain(self, rows: Rows) -> Tensor | Rows:
         """`rows`, as a mere tensor if the system needs nothing else of them."""
         system = self.system
-        clocked = "t" in (system.dynamics_takes | system.observe_takes).required
+        clocked = system.needs_time
         return rows if clocked or self.inputs is not None or self.times is not None else rows.y
 
     def _learnable(self) -> list[Tensor]:

@@ -179,12 +179,7 @@ class Experiment:
 def taken_by(system: StateSpace, rows: Rows) -> Rows:
     """`rows` without the inputs or the numbers that `system` does not ask for."""
     inputs = rows.inputs if system.takes_inputs else None
-    return replace(rows, inputs=inputs, numbers=rows.numbers if counts_time(system) else None)
-
-
-def counts_time(system: StateSpace) -> bool:
-    """Whether `system` depends on the time itself, as one with a season does."""
-    return "t" in (system.dynamics_takes | system.observe_takes).required
+    return replace(rows, inputs=inputs, numbers=rows.numbers if system.needs_time else None)
 
 
 def rows_of(record: data.Record, summary: DataSummary, like: Tensor) -> Rows:

@@ -26,7 +26,7 @@ from hybrida.learning.ladder.choice import Member
 from hybrida.workflow import fields
 from hybrida.workflow.config.build import TRUST, class_name, vet
 from hybrida.workflow.config.specs import Spec
-from hybrida.workflow.experiment import Experiment, counts_time, rows_of, taken_by
+from hybrida.workflow.experiment import Experiment, rows_of, taken_by
 from hybrida.workflow.runs import console
 from hybrida.workflow.runs.folder import RunFolder, read_description
 from hybrida.workflow.seen import sample
@@ -191,7 +191,7 @@ def takes_other_times(system: StateSpace, summary: DataSummary, record: Record) 
 def check_clock(system: StateSpace, summary: DataSummary, record: Record) -> None:
     """Refuse a `record` without times, if `system` needs them to tell its season or its trend."""
     trained = (summary.clock or {}).get("unit", "rows")
-    if counts_time(system) and record.time_axis.unit == "rows" != trained:
+    if system.needs_time and record.time_axis.unit == "rows" != trained:
         raise InputError(
             f"{record.source} has no times, and the model depends on them. Give it the kind of "
             "times that the run was trained on."

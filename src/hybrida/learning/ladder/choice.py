@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hybrida.core.errors import DivergenceError, InputError, check_choice, check_count
-from hybrida.learning.error_bars import ErrorBars
+from hybrida.learning.error_bars import NINETY, ErrorBars
 from hybrida.learning.ladder.blueprint import Model
 from hybrida.learning.ladder.calendar import count_harmonics, with_evident_periods
 from hybrida.learning.ladder.held_out import HeldOut
@@ -18,7 +18,6 @@ from hybrida.learning.ladder.table import Table
 from hybrida.numerics.random import seeded
 
 LEAST_ROWS = 8
-_NINETY = 1.6449
 _SHARPNESS, _LEAST_WEIGHT = 2.0, 0.1
 _LADDER = BASELINES | RUNGS
 
@@ -176,5 +175,5 @@ def _error_bars(
     late, coverage = late.masked_fill(~held_out.table.varies, torch.nan), None
     if len(late) >= 10 and not late.isnan().all():
         std = sized(early).variance(var, torch.arange(1, len(var) + 1)).sqrt()
-        coverage = float((late.abs() <= _NINETY * std).sum() / (~late.isnan()).sum())
+        coverage = float((late.abs() <= NINETY * std).sum() / (~late.isnan()).sum())
     return sized(errors), coverage

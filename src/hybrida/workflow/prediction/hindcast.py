@@ -14,6 +14,7 @@ from hybrida import data
 from hybrida.core.errors import InputError
 from hybrida.core.rows import Rows
 from hybrida.learning.baselines import Autoregression
+from hybrida.learning.error_bars import NINETY
 from hybrida.learning.ladder.blueprint import Model
 from hybrida.methods.hindcast import Hindcast, hindcast_blocks
 from hybrida.numerics.random import seeded
@@ -33,7 +34,6 @@ from hybrida.workflow.stored import StoredModel
 _EXAMPLES = 6
 _MEMORY = 500
 """The rows before a block of starts from which the baselines take their last values."""
-_NINETY = 1.6449
 _SEASONAL = ("climatology", "vector_autoregression")
 
 
@@ -211,7 +211,7 @@ class _Sums:
                     .cpu()
                 )
             errors = self.experiment.departures(part[""], targets).abs()
-            self.inside += int((errors <= _NINETY * var.sqrt()).sum())
+            self.inside += int((errors <= NINETY * var.sqrt()).sum())
             self.judged += int((~errors.isnan()).sum())
 
     def scores(self, variance: Tensor) -> Scores:
